@@ -1,0 +1,1 @@
+"""The outside world: MQTT, OpenDSS, the simulator, the command line, pages and the journal."""

@@ -1,0 +1,1 @@
+"""The `ssr` command, one module for each subcommand."""

@@ -1,0 +1,43 @@
+"""The entry point. A subcommand's module is imported only when it is asked for, so each starts quickly."""
+
+import importlib
+import os
+import sys
+
+import typer
+
+from config.errors import InputError
+
+COMMANDS = ("demo", "init", "check", "plan", "study", "run", "simulate", "status", "operate", "replay")
+
+
+def _root() -> None:
+    """Bring a distribution feeder back after a blackout, one checked step at a time."""
+
+
+def build(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    for name in names:
+        command = getattr(importlib.import_module(f"adapters.cli.{name}"), name)
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def main() -> None:
+    # The matrices are small and sparse: more threads only contend with the solver.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
+    try:
+        build(asked or COMMANDS)(prog_name="ssr")
+    except InputError as error:
+        for problem in error.problems:
+            print(f"error: {problem}", file=sys.stderr)
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Reading models and solving the nonlinear flow with OpenDSS."""

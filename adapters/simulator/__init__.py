@@ -1,0 +1,1 @@
+"""The simulated field. It shares no physics or decisions with the controller."""

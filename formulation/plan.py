@@ -1,0 +1,153 @@
+"""The planner's result, and its JSON form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, Literal
+
+from formulation.arrays import Floats
+from formulation.snapshot import UnitMode
+
+PLAN_VERSION = 1
+
+Status = Literal["optimal", "feasible", "infeasible", "failed"]
+Verb = Literal["open", "close", "start", "dispatch", "stop", "tap"]
+
+
+class Stage(IntEnum):
+    """The safe order within a step. Each stage is confirmed before the next begins."""
+
+    STOP_FOLLOWING = 0
+    STOP_FORMING = 1
+    OPEN = 2
+    START_FORMING = 3
+    CLOSE_DEAD = 4
+    ENERGISE = 5
+    PICK_UP = 6
+    DISPATCH = 7
+
+
+@dataclass(frozen=True, slots=True)
+class Action:
+    device: str
+    action: Verb
+    stage: Stage
+    mode: UnitMode | None = None
+    kw: float | None = None
+    kvar: float | None = None
+    voltage_pu: float | None = None
+    tap: int | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        keys = ("device", "action", "mode", "kw", "kvar", "voltage_pu", "tap")
+        return {key: value for key in keys if (value := getattr(self, key)) is not None}
+
+
+@dataclass(frozen=True, slots=True)
+class Output:
+    """What a running unit gives after a step."""
+
+    mode: UnitMode
+    kw: float
+    kvar: float
+    voltage_pu: float | None = None
+    phase_kw: tuple[float, ...] = ()
+    soc: float | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        keys = ("mode", "kw", "kvar", "voltage_pu", "soc")
+        return {key: value for key in keys if (value := getattr(self, key)) is not None}
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    build_s: float = 0.0
+    solve_s: float = 0.0
+    check_s: float = 0.0
+
+    @property
+    def total_s(self) -> float:
+        return self.build_s + self.solve_s + self.check_s
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A step's actions, in a safe order, and the whole state after them."""
+
+    actions: tuple[Action, ...]
+    closed: tuple[str, ...]
+    served: tuple[str, ...]
+    restored_kw: float
+    generators: Mapping[str, Output]
+    taps: Mapping[str, int]
+    islands: Mapping[str, tuple[int, ...]]
+    """The blocks that each substation or forming unit feeds."""
+    verified: bool
+    """Whether it passed the nonlinear check. If not it is a forecast, and is never commanded."""
+    timing: Timing = Timing()
+    """Of the cycle that made it the next step."""
+    voltage_pu: Floats | None = None
+    """By probe, from the nonlinear check; NaN where dead."""
+
+
+@dataclass(frozen=True, slots=True)
+class Unserved:
+    load: str
+    kw: float
+    reason: str
+    limit: str
+    """One word for what binds, such as `fault`, `held`, `no_path`, `capacity`, `voltage` or `rating`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    site: str
+    status: Status
+    gap: float
+    step_s: float
+    steps: tuple[Step, ...]
+    """Never empty. When nothing can be done, the first has no actions."""
+    unserved: tuple[Unserved, ...]
+    timing: Timing
+    reason: str = ""
+    """Why the first step falls short of the optimum, or sheds load."""
+    relief: tuple[str, ...] = ()
+    """The broken limits that the first step clears. Only these, a fault or a return let it drop load."""
+    waiting: bool = False
+    """Whether time alone may let more be restored: a unit is starting, or cold load is decaying."""
+    demand: Mapping[str, int] = field(default_factory=dict)
+    """How many loads' demand came from `meter`, `history` and `model`."""
+
+    @property
+    def restored_kwh(self) -> float:
+        return sum(step.restored_kw for step in self.steps) * self.step_s / 3600
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "version": PLAN_VERSION,
+            "site": self.site,
+            "status": self.status,
+            "gap": round(self.gap, 6),
+            "solve_s": round(self.timing.total_s, 4),
+            "restored_kwh": round(self.restored_kwh, 3),
+            **({"reason": self.reason} if self.reason else {}),
+            "demand": dict(self.demand),
+            "steps": [_step_json(number, step) for number, step in enumerate(self.steps, 1)],
+            "unserved": [
+                {"load": left.load, "kw": round(left.kw, 3), "reason": left.reason} for left in self.unserved
+            ],
+        }
+
+
+def _step_json(number: int, step: Step) -> dict[str, Any]:
+    return {
+        "step": number,
+        "solve_s": round(step.timing.total_s, 4),
+        "restored_kw": round(step.restored_kw, 3),
+        "forecast": not step.verified,
+        "actions": [action.to_json() for action in step.actions],
+        "closed": list(step.closed),
+        "served": list(step.served),
+        "taps": dict(step.taps),
+        "generators": {name: output.to_json() for name, output in step.generators.items()},
+    }

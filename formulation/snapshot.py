@@ -1,0 +1,67 @@
+"""The frozen state from which one cycle plans."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+UnitMode = Literal["forming", "following"]
+
+
+@dataclass(frozen=True, slots=True)
+class UnitState:
+    mode: UnitMode | None = None
+    """None when stopped."""
+    available: bool = True
+    """Whether it may be started."""
+    kva: tuple[complex, ...] = ()
+    """Measured output, kW + j kvar: one total or one for each phase.
+
+    A forming unit's must have been measured since its island last changed; leave it empty otherwise.
+    A following unit with no measurement is given its last set-point here.
+    """
+    voltage_pu: float = 1.0
+    """The set-point, when forming."""
+    soc: float | None = None
+    """The share of its energy or fuel left; None for the site file's figure."""
+    ready_in_s: float | None = None
+    """Set while it has been told to start in `mode` but does not yet run."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    closed: frozenset[str]
+    """The remote switches, switchable loads and switchable capacitors known to be closed."""
+    live_substations: frozenset[str]
+    """A substation not here is lost: its block is never energised, which would feed the grid backwards."""
+    unknown: frozenset[str] = frozenset()
+    """Devices of unknown position, and units of unknown state.
+
+    None is operated. A dead block beside such a switch, or holding such a unit, stays dead; such a
+    load is counted as drawing power.
+    """
+    locked: Mapping[str, str] = field(default_factory=dict)
+    """Devices and units that must not be operated, each with the reason, such as "tagged"."""
+    faults: frozenset[str] = frozenset()
+    """Keys of `Feeder.block_of`. The block is isolated and stays dead.
+
+    A failed unit is only stopped, and a failed switchable load only opened, if it can be operated.
+    """
+    held: Mapping[int, str] = field(default_factory=dict)
+    """Blocks that must not be energised, each with the reason. One that is live is left live."""
+    resting: frozenset[str] = frozenset()
+    """Units that took a pickup less than a step ago: their islands take none in the first step."""
+    units: Mapping[str, UnitState] = field(default_factory=dict)
+    """A unit not here is stopped and available."""
+    taps: Mapping[str, int] = field(default_factory=dict)
+    demand: Mapping[str, float] = field(default_factory=dict)
+    """Estimated demand as a multiple of nominal, without the cold-load excess. Default 1."""
+    demand_from: Mapping[str, Literal["meter", "history"]] = field(default_factory=dict)
+    """Where each entry of `demand` came from."""
+    dark_s: Mapping[str, float] = field(default_factory=dict)
+    """How long a load has been, or last was, without supply. Default: very long."""
+    back_s: Mapping[str, float] = field(default_factory=dict)
+    """How long ago a load or uncontrolled generator got its supply back. Default: it never lost it."""
+    solar: tuple[tuple[float, float], ...] = ()
+    """The forecast: seconds from now, rising, and output as a share of rating. Linear between points."""
+    goal: Literal["restore", "normal"] = "restore"
+    """`normal` plans the approved return to the model's configuration, by open transition."""
