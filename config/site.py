@@ -1,8 +1,9 @@
 """The site file's schema."""
 
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
 from config.broker import Broker
 from config.gateway import Gateway
@@ -193,6 +194,17 @@ class Site(Section):
     islands: Islands = Islands()
     broker: Broker = Broker()
     gateway: Gateway = Gateway()
+
+    _file: Path | None = PrivateAttr(default=None)
+
+    def read_from(self, file: Path) -> Self:
+        self._file = file
+        return self
+
+    @property
+    def origin(self) -> str:
+        """What to call it in a message: its file, if it came from one."""
+        return str(self._file or f"site {self.name}")
 
     @property
     def unit_margin(self) -> float:

@@ -1,0 +1,158 @@
+"""Load a user's OpenDSS model safely, and solve it as given."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import opendssdirect
+from dss import DSSException
+
+from adapters.opendss.script import Engine, Script, engine_message
+from config.errors import InputError
+from config.text import find_file
+
+MAX_NODES = 250_000
+CONTROLS_OFF, CONTROLS_STATIC = -1, 0
+_CONTROLS_HUNT = 485
+"""OpenDSS's error number for controls that are still acting at the last control iteration."""
+
+
+def new_engine() -> Engine:
+    """A context of its own. Each leaks 1.6 MB, so reuse one where many models are read."""
+    # Making a context moves the process to the folder in which the library was loaded, unless this is off.
+    opendssdirect.Basic.AllowChangeDir(False)
+    return opendssdirect.NewContext()
+
+
+def compile_model(path: Path | str, engine: Engine | None = None) -> Engine:
+    """An engine that holds the model, solved as one snapshot with its regulator and capacitor controls.
+
+    Every bus has a voltage base. Fuses, relays, reclosers and SwtControls are disabled, having left their
+    lines as the model sets them. A line that was disabled or open is enabled, and open at both ends.
+    """
+    engine = engine or new_engine()
+    load_model(Path(path), engine)
+    return engine
+
+
+def load_model(path: Path, engine: Engine) -> list[str]:
+    """`compile_model`, returning what was passed over."""
+    path = find_file(Path(), str(path)) or path
+    for allow in ("AllowChangeDir", "AllowEditor", "AllowForms", "AllowDOScmd"):
+        getattr(engine.Basic, allow)(False)
+    engine.Text.Command("clear")
+    engine.Text.Command("set defaultbasefrequency=60")
+    with tempfile.TemporaryDirectory(prefix="ssr-") as scratch:
+        engine.Basic.DataPath(scratch)
+        script = Script(engine, Path(scratch), lambda: _refuse_large(engine, path), lambda: _solve(engine))
+        script.run(path)
+        if not engine.Basic.NumCircuits():
+            raise InputError(f"{path}: defines no circuit; give the model's entry file, with `New Circuit`")
+        try:
+            _refuse_large(engine, path)
+            _settle(engine, path)
+        except DSSException as error:
+            raise InputError(f"{path}: {engine_message(error)}") from None
+    return script.notes
+
+
+def each(engine: Engine, kind: str) -> Iterator[str]:
+    """Make each element of a class active in turn. The library's own iterators skip disabled ones."""
+    engine.Circuit.SetActiveClass(kind)
+    for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else ():
+        engine.Circuit.SetActiveElement(f"{kind}.{name}")
+        yield f"{kind}.{name}"
+
+
+def open_conductors(engine: Engine) -> list[bool]:
+    """For each phase of the active element, whether it is open at any terminal."""
+    element = engine.CktElement
+    terminals = [t + 1 for t in range(element.NumTerminals()) if element.IsOpen(t + 1, 0)]
+    return [any(element.IsOpen(t, phase + 1) for t in terminals) for phase in range(element.NumPhases())]
+
+
+def set_closed(engine: Engine, closed: bool) -> None:
+    """Switch the active element at every terminal."""
+    element = engine.CktElement
+    for terminal in range(1, element.NumTerminals() + 1):
+        (element.Close if closed else element.Open)(terminal, 0)
+
+
+def converges(engine: Engine) -> bool:
+    """Solve from a cold start. OpenDSS does not raise when it fails, and may call NaN converged."""
+    engine.YMatrix.SolutionInitialized(False)
+    try:
+        engine.Solution.Solve()
+    except DSSException as error:
+        if error.args[0] != _CONTROLS_HUNT:
+            raise
+        engine.CtrlQueue.ClearQueue()
+        return False
+    return bool(engine.Solution.Converged() and np.isfinite(engine.Circuit.YNodeVArray()).all())
+
+
+def _refuse_large(engine: Engine, path: Path) -> None:
+    if engine.Basic.NumCircuits():
+        engine.Text.Command("makebuslist")
+        if engine.Circuit.NumNodes() > MAX_NODES:
+            raise InputError(f"{path}: has more than {MAX_NODES:,} nodes, the limit; model fewer feeders")
+
+
+def _solve(engine: Engine) -> bool:
+    for kind in ("fuse", "relay", "recloser"):
+        for _ in each(engine, kind):
+            if engine.CktElement.Enabled():
+                engine.CktElement.Enabled(False)
+    solution = engine.Solution
+    if solution.ControlMode() != CONTROLS_OFF:
+        solution.ControlMode(CONTROLS_STATIC)
+    solution.MaxIterations(max(solution.MaxIterations(), 100))
+    solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
+    return converges(engine)
+
+
+def _settle(engine: Engine, path: Path) -> None:
+    if engine.SwtControls.Count():
+        # A SwtControl's action waits in the control queue until the next solution.
+        with suppress(DSSException):
+            _solve(engine)
+        for _ in each(engine, "swtcontrol"):
+            engine.CktElement.Enabled(False)
+    for _ in each(engine, "line"):
+        if not engine.CktElement.Enabled() or all(open_conductors(engine)):
+            engine.CktElement.Enabled(True)
+            set_closed(engine, False)
+    _complete_bases(engine)
+    if not _solve(engine):
+        hunting = engine.Solution.ControlIterations() >= engine.Solution.MaxControlIterations()
+        cause = "its controls never settle" if hunting else "look for too much load, or a wrong kV or length"
+        raise InputError(f"{path}: the model does not converge in OpenDSS: {cause}")
+
+
+def _complete_bases(engine: Engine) -> None:
+    """Where the script left buses without a base, offer OpenDSS the nameplate voltages to choose from."""
+    engine.Text.Command("makebuslist")
+    given = {}
+    for index in range(engine.Circuit.NumBuses()):
+        engine.Circuit.SetActiveBusi(index)
+        given[engine.Bus.Name()] = engine.Bus.kVBase()
+    if all(given.values()):
+        return
+    known = {round(kv * math.sqrt(3), 6) for kv in given.values() if kv}
+    engine.Settings.VoltageBases(sorted(known | set(_nameplate_kv(engine))))
+    engine.Text.Command("calcvoltagebases")
+
+
+def _nameplate_kv(engine: Engine) -> Iterator[float]:
+    """Line-to-line voltages. A single-phase winding may lie between phases or from one to neutral."""
+    for _ in engine.Vsources:
+        yield engine.Vsources.BasekV() * (1 if engine.Vsources.Phases() > 1 else math.sqrt(3))
+    for transformer in engine.Transformers:
+        single, nodes = engine.CktElement.NumPhases() == 1, engine.CktElement.NodeOrder()
+        for winding in range(transformer.NumWindings()):
+            transformer.Wdg(winding + 1)
+            to_neutral = single and not {*nodes[2 * winding : 2 * winding + 2]} <= {1, 2, 3}
+            yield transformer.kV() * (math.sqrt(3) if to_neutral else 1)

@@ -1,0 +1,214 @@
+"""Feed a user's script to OpenDSS one command at a time.
+
+OpenDSS still parses every definition. We only follow the files, because its own `Redirect` minds letter case
+and encoding, and leave out the commands that would write, draw or run through time.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from dss import DSSException
+
+from config.errors import InputError
+from config.text import find_file, read_text
+
+Engine = Any
+"""An OpenDSSDirect context; the library ships no usable type information."""
+
+_REPORTS = frozenset(
+    {
+        *("show", "export", "plot", "save", "dump", "visualize", "summary", "help", "about", "panel"),
+        *("fileedit", "formedit", "doscmd", "alignfile", "top", "vdiff", "distribute", "estimate", "rephase"),
+        *("di_plot", "comparecases", "yearlycurves", "closedi", "cvrtloadshapes", "addbusmarker"),
+        *("exportoverloads", "exportvviolations", "comhelp", "connect", "disconnect", "quit"),
+        *("newactor", "clone", "wait", "next", "sample", "finishtimestep", "cleanup", "updatestorage"),
+    }
+)
+_TIME_OPTIONS = frozenset(
+    {"mode", "number", "stepsize", "h", "hour", "sec", "time", "year", "loadshapeclass", "random"}
+)
+_OUTPUT_OPTIONS = frozenset(
+    {
+        *("demandinterval", "diverbose", "overloadreport", "voltexceptionreport", "tracecontrol", "editor"),
+        *("showexport", "showreports", "log", "recorder", "querylog", "casename"),
+        *("parallel", "activeactor", "cpu", "concatenatereports"),
+    }
+)
+_DEFINITION = re.compile(r"new\s|~", re.IGNORECASE)
+_DATA_FILE = re.compile(
+    r"""\b(?P<key>file|(?:csv|pqcsv|sng|dbl)[file]*)\s*=\s*(?P<name>"[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*]|[^\s,)\]}"']+)""",
+    re.IGNORECASE,
+)
+_COMMENT = re.compile(r"(?:^|\s)(?:!|//).*")
+
+
+class Script:
+    def __init__(self, engine: Engine, scratch: Path, guard: Callable[[], None], solve: Callable[[], None]):
+        """`guard` is called before slow work, and `solve` stands in for the script's `Solve`."""
+        self._engine, self._scratch, self._guard, self._solve = engine, scratch, guard, solve
+        executive = engine.Executive
+        self._commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
+        self._options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
+        self._reading: list[Path] = []
+        self._folder = Path()
+        self._where = ""
+        self._count = 0
+        self.notes: list[str] = []
+
+    def run(self, path: Path) -> None:
+        if path.resolve() in self._reading:
+            raise InputError(f"{self._where}: {path.name} redirects to itself, directly or through others")
+        self._reading.append(path.resolve())
+        self._folder = path.parent
+        for number, line in _command_lines(read_text(path)):
+            self._where = f"{path}, line {number}"
+            try:
+                self._execute(line)
+            except DSSException as error:
+                raise InputError(f"{self._where}: {engine_message(error)}") from None
+        self._reading.pop()
+
+    def _execute(self, line: str) -> None:
+        self._count += 1
+        if self._count % 100_000 == 0:
+            self._guard()
+        if _DEFINITION.match(line):
+            self._engine.Text.Command(self._with_data_files(line))
+            return
+        (key, word), *arguments = self._words(line) or [("", "")]
+        command = "" if key else _expand(word, self._commands)
+        if command in ("redirect", "compile"):
+            folder = self._folder
+            self.run(self._named_file(line, arguments))
+            if command == "redirect":
+                self._folder = folder
+        elif command in ("buscoords", "latlongcoords", "giscoords", "uuids"):
+            self._read_coordinates(command, line, arguments)
+        elif command == "cd":
+            self._change_folder(arguments[0][1] if arguments else ".")
+        elif command in ("set", "solve", "solveall"):
+            self._set(arguments)
+            if command != "set":
+                self._guard()
+                self._solve()
+        elif command not in _REPORTS:
+            if command == "calcvoltagebases":
+                self._guard()
+            self._engine.Text.Command("clear" if command == "clearall" else self._with_data_files(line))
+
+    def _words(self, line: str) -> list[tuple[str, str]]:
+        parser, words = self._engine.Parser, []
+        parser.AutoIncrement(False)
+        parser.CmdString(line)
+        while any(word := (parser.NextParam(), parser.StrValue())):
+            words.append(word)
+        return words
+
+    def _set(self, arguments: list[tuple[str, str]]) -> None:
+        for key, value in arguments:
+            option = _expand(key, self._options)
+            if option == "datapath":
+                self._change_folder(value)
+            elif option in _TIME_OPTIONS or not key:
+                if option in ("mode", "year") and not value.lower().startswith(("s", "0")):
+                    self.notes.append(f"{self._where}: {option}={value} is ignored; we solve one snapshot")
+            elif option not in _OUTPUT_OPTIONS:
+                self._engine.Text.Command(self._with_data_files(f"set {key}={quoted(value)}"))
+
+    def _change_folder(self, name: str) -> None:
+        """A folder that exists only on the author's machine is taken to be the script's own."""
+        self._folder = find_file(self._folder, self._substitute(name)) or self._folder
+
+    def _read_coordinates(self, command: str, line: str, arguments: list[tuple[str, str]]) -> None:
+        if command not in ("buscoords", "latlongcoords"):
+            return
+        self._guard()
+        try:
+            copy = self._as_utf8(self._named_file(line, arguments))
+            self._engine.Text.Command(f"{command} {quoted(str(copy))}")
+        except InputError as error:
+            self.notes.append(f"{error}; the drawing does without these coordinates")
+        except DSSException as error:
+            self.notes.append(f"{self._where}: some coordinates were not read: {engine_message(error)}")
+
+    def _with_data_files(self, line: str) -> str:
+        lower = line.lower()
+        if not ("file" in lower or "csv" in lower or "sng" in lower or "dbl" in lower):
+            return line
+        return _DATA_FILE.sub(self._data_file, _COMMENT.sub("", line))
+
+    def _data_file(self, match: re.Match[str]) -> str:
+        """The engine's own folder is the scratch one, so a bare name there is safe inside any quotes."""
+        path = self._find(match["name"].strip("\"'()[]"))
+        if match["key"].lower().startswith(("sng", "dbl")):
+            copy = self._scratch / f"{self._count}-{match.start()}.bin"
+            copy.symlink_to(path.absolute())
+        else:
+            copy = self._as_utf8(path, f"{self._count}-{match.start()}.txt")
+        return f"{match['key']}={copy.name}"
+
+    def _as_utf8(self, path: Path, name: str = "coordinates.txt") -> Path:
+        copy = self._scratch / name
+        copy.write_text(read_text(path), encoding="utf-8")
+        return copy
+
+    def _named_file(self, line: str, arguments: list[tuple[str, str]]) -> Path:
+        if not arguments:
+            raise InputError(f"{self._where}: '{line}' names no file")
+        with_spaces = _COMMENT.sub("", line).split(maxsplit=1)[-1].strip()
+        whole = find_file(self._folder, with_spaces) if len(arguments) > 1 else None
+        return whole or self._find(arguments[0][1])
+
+    def _find(self, name: str) -> Path:
+        name = self._substitute(name)
+        candidates = [name, f"{name}.dss"]
+        if re.match(r"[A-Za-z]:|[\\/]", name):
+            # An absolute path from the author's machine: the model has since been moved, whole.
+            parts = re.split(r"[\\/]+", name)
+            candidates += ["/".join(parts[start:]) for start in range(1, len(parts))]
+        for index, candidate in enumerate(candidates):
+            if (found := find_file(self._folder, candidate)) and found.is_file():
+                if index > 1:
+                    self.notes.append(f"{self._where}: {name} does not exist; read {found} in its place")
+                return found
+        raise InputError(f"{self._where}: file not found: {name}")
+
+    def _substitute(self, name: str) -> str:
+        """Expand a script variable, set by `var @name=value`."""
+        if not (variable := re.match(r"@[^.^]+", name)):
+            return name
+        self._engine.Text.Command(f"var {variable[0]}")
+        return str(self._engine.Text.Result()).strip("{}") + name[variable.end() :]
+
+
+def quoted(text: str) -> str:
+    """Text as one value of an OpenDSS command."""
+    for opening, closing in ('""', "''", "[]", "{}", "()"):
+        if closing not in text:
+            return f"{opening}{text}{closing}"
+    raise InputError(f"OpenDSS has no way to quote {text}")
+
+
+def engine_message(error: DSSException) -> str:
+    return " ".join(str(error.args[-1]).split())
+
+
+def _command_lines(text: str) -> Iterator[tuple[int, str]]:
+    """As in OpenDSS, a block comment opens at the start of a line and takes its last line whole."""
+    in_comment = False
+    for number, raw in enumerate(text.split("\n"), start=1):
+        line = raw.strip()
+        if in_comment or line.startswith("/*"):
+            in_comment = "*/" not in line
+        elif line and not line.startswith(("!", "//")):
+            yield number, line
+
+
+def _expand(word: str, names: list[str]) -> str:
+    """OpenDSS takes an abbreviation for the first name in its list that starts so."""
+    word = word.lower()
+    if not word or word in names:
+        return word
+    return next((name for name in names if name.startswith(word)), word)

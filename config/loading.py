@@ -1,0 +1,134 @@
+"""TOML files, checked against their schema, with every error reported at once."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+
+from config.errors import InputError
+from config.hints import hint
+from config.site import Site
+from config.text import read_text
+
+CASES = Path(__file__).parent / "cases"
+
+Model = TypeVar("Model", bound=BaseModel)
+Location = tuple[int | str, ...]
+
+_PLAINLY = {
+    "model_type": "must be a table",
+    "dict_type": "must be a table",
+    "tuple_type": "must be a list, in [ ] (or a table whose heading is in [[ ]])",
+    "list_type": "must be a list, in [ ]",
+    "path_type": "must be a path, in quotes",
+    "string_type": "must be text, in quotes",
+}
+
+
+def site_path(path_or_name: Path | str) -> Path:
+    """A file of that name comes before a bundled case."""
+    path = Path(path_or_name)
+    if path.is_file():
+        return path
+    bundled = {case.stem: case for case in sorted(CASES.glob("*.toml"))}
+    if case := bundled.get(str(path_or_name).lower()):
+        return case
+    if path.exists():
+        return path
+    raise InputError(f"{path}: no such file, nor a bundled case ({', '.join(bundled)})")
+
+
+def load_site(path_or_name: Path | str) -> Site:
+    path = site_path(path_or_name)
+    if path.suffix.lower() == ".dss":
+        raise InputError(f"{path}: is a model, not a site file; write one for it with `ssr init`")
+    return load_toml(path, Site).read_from(path)
+
+
+def load_toml(path: Path | str, model: type[Model]) -> Model:
+    path = Path(path)
+    data = _parse(path)
+    _refuse_newer(path, data, model)
+    try:
+        return model.model_validate(data, context={"folder": path.absolute().parent})
+    except ValidationError as failure:
+        problems = (f"{path}: {_explain(error, data, model)}" for error in failure.errors())
+        raise InputError(*dict.fromkeys(problems)) from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        advice = ""
+        if "\\" in str(error) or "hex value" in str(error):
+            advice = "; write a Windows path with / or in 'single quotes'"
+        elif any(quote in text for quote in "“”„"):
+            advice = '; the file has curly quotes where TOML needs "'
+        raise InputError(f"{path}: is not valid TOML: {error}{advice}") from None
+
+
+def _refuse_newer(path: Path, data: Mapping[str, Any], model: type[BaseModel]) -> None:
+    """A newer format's keys would only be reported as unknown, one by one."""
+    field, version = model.model_fields.get("version"), data.get("version")
+    known = get_args(field.annotation) if field else ()
+    if known and isinstance(version, int) and version > max(known):
+        raise InputError(
+            f"{path}: version {version} is newer than this release reads ({max(known)}): "
+            "upgrade ssr-controller"
+        )
+
+
+def _explain(error: Mapping[str, Any], data: Mapping[str, Any], model: type[BaseModel]) -> str:
+    location: Location = error["loc"]
+    kind, value = error["type"], error["input"]
+    if kind == "extra_forbidden":
+        return f"{_place(location, data)}: unknown key{_nearest_key(model, location)}"
+    if kind == "missing" and isinstance(location[-1], int):
+        return f"{_place(location[:-1], data)}: needs more values than {value}"
+    if kind == "missing":
+        return f"{_place(location, data)}: is required"
+    text = _PLAINLY.get(kind) or error["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    if isinstance(value, str | int | float):
+        text += f" (found {value!r})"
+    return f"{_place(location, data)}: {text}" if location else text
+
+
+def _place(location: Location, data: Any) -> str:
+    """`generator[dg2].p_kw`: an entry of a list goes by its name, or else is counted from 1."""
+    text = ""
+    for part in location:
+        if isinstance(part, int):
+            data = data[part] if isinstance(data, list) and part < len(data) else None
+            text += f"[{data.get('name', part + 1) if isinstance(data, dict) else part + 1}]"
+        else:
+            data = data.get(part) if isinstance(data, dict) else None
+            text += f".{part}"
+    return text.removeprefix(".")
+
+
+def _nearest_key(model: type[BaseModel], location: Location) -> str:
+    *table, key = (part for part in location if isinstance(part, str))
+    key = key.lower()
+    known = list(_keys(model))
+    beside = [other[-1] for other in known if list(other[:-1]) == table]
+    elsewhere = [".".join(other) for other in known if other[-1] == key]
+    if elsewhere and key not in beside:
+        return f"; did you mean {' or '.join(elsewhere)}?"
+    longer = [other for other in beside if other.startswith(f"{key}_")]
+    return hint(longer[0] if longer else key, beside) or (
+        f"; known here: {', '.join(beside)}" if beside else ""
+    )
+
+
+def _keys(annotation: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    if get_origin(annotation) is None and isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for name, field in annotation.model_fields.items():
+            key = (*above, field.alias or name)
+            yield key
+            yield from _keys(field.annotation, key)
+    for inner in get_args(annotation):
+        yield from _keys(inner, above)
