@@ -1,0 +1,177 @@
+"""The one-line diagram: what is drawn once, and the frame that gives it a state."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import networkx as nx
+
+from adapters.web.layout import Point, geographic, point
+from adapters.web.schematic import schematic
+from adapters.web.state import State, stops_block
+from formulation.feeder import Feeder
+
+_COLOURS = 8
+_UNIT_LETTERS = {"engine": "G", "storage": "B", "solar": "PV"}
+_STALKS = ((0, -24), (0, 24), (-22, -14), (22, 14), (22, -14), (-22, 14))
+"""Where a source's symbol stands from its bus, in pixels; those of one block fan out."""
+
+
+class Look(NamedTuple):
+    """How one thing is drawn, and the same in words."""
+
+    style: str
+    text: str
+    island: str = ""
+
+
+class Fault(NamedTuple):
+    name: str
+    spots: list[Point]
+    """One for each layout."""
+
+
+class Frame(NamedTuple):
+    """The looks are in the order of the feeder's blocks and switches, and of `Diagram.sources`."""
+
+    blocks: list[Look]
+    switches: list[Look]
+    sources: list[Look]
+    faults: list[Fault]
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    symbol: str
+    bus: int
+    stalk: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Island:
+    source: str
+    letter: str
+    style: str
+    blocks: int
+    load_kw: float
+
+
+def _letters(index: int) -> str:
+    return (_letters(index // 26 - 1) if index >= 26 else "") + chr(ord("A") + index % 26)
+
+
+def _sources(feeder: Feeder) -> list[Source]:
+    found = [(s.name, "~", s.bus) for s in feeder.network.sources if s.name in feeder.substations]
+    found += [(name, _UNIT_LETTERS[unit.spec.kind], unit.bus) for name, unit in feeder.units.items()]
+    beside: Counter[int] = Counter()
+    sources = []
+    for name, symbol, bus in found:
+        block = feeder.bus_block[bus]
+        sources.append(Source(name, symbol, bus, _STALKS[beside[block] % len(_STALKS)]))
+        beside[block] += 1
+    return sources
+
+
+class Diagram:
+    def __init__(self, feeder: Feeder) -> None:
+        self.feeder = feeder
+        self.layouts = [layout for layout in (geographic(feeder), schematic(feeder)) if layout]
+        self.sources = _sources(feeder)
+        # A source keeps its letter and colour from step to step, and from page to page.
+        units = sorted(feeder.units, key=lambda name: not feeder.units[name].spec.black_start)
+        names = enumerate([*feeder.substations, *units])
+        self._marks = {name: (_letters(index), f"s{index % _COLOURS}") for index, name in names}
+        self._bus_of = {f"bus.{name}": bus for bus, name in enumerate(feeder.network.buses)}
+        self._bus_of |= {shunt.name: shunt.bus for shunt in feeder.network.shunts}
+        self._bus_of |= {source.name: source.bus for source in self.sources}
+
+    def index(self) -> dict[str, Any]:
+        """What the page's script needs to label, and to find, things by name."""
+        members: list[list[str]] = [[] for _ in self.feeder.blocks]
+        for name, block in self.feeder.block_of.items():
+            members[block].append(name)
+        return {
+            "blocks": [block.name for block in self.feeder.blocks],
+            "members": members,
+            "switches": list(self.feeder.switches),
+            "sources": [source.name for source in self.sources],
+            "anchors": [layout.anchors for layout in self.layouts],
+        }
+
+    def frame(self, state: State) -> Frame:
+        return Frame(
+            self._blocks(state),
+            [self._switch(name, state) for name in self.feeder.switches],
+            [self._source(source.name, state) for source in self.sources],
+            [Fault(name, self._spots(name)) for name in sorted(state.faults)],
+        )
+
+    def islands(self, state: State) -> list[Island]:
+        fed: dict[str, list[float]] = {name: [] for name in self._marks}
+        for block, source in state.energised.items():
+            fed[source].append(self.feeder.blocks[block].load_kw)
+        return [Island(name, *self._marks[name], len(kw), sum(kw)) for name, kw in fed.items() if kw]
+
+    def _spots(self, name: str) -> list[Point]:
+        if name in self._bus_of:
+            return [point(layout.buses[self._bus_of[name]]) for layout in self.layouts]
+        block = self.feeder.block_of[name]
+        return [layout.branches.get(name, layout.anchors[block]) for layout in self.layouts]
+
+    def _maybe_live(self, state: State) -> set[int]:
+        """The blocks that a source may reach through doubt. They must never be drawn as dead."""
+        if not state.unknown:
+            return set()
+        feeder = self.feeder
+        doubted = [feeder.block_of[source.name] for source in self.sources if source.name in state.unknown]
+        graph = nx.star_graph([-1, *{*state.energised, *doubted}])
+        graph.add_edges_from(
+            s.blocks for name, s in feeder.switches.items() if name in state.closed or name in state.unknown
+        )
+        return set(nx.node_connected_component(graph, -1))
+
+    def _blocks(self, state: State) -> list[Look]:
+        faulted = {self.feeder.block_of[name] for name in state.faults if stops_block(self.feeder, name)}
+        maybe_live = self._maybe_live(state)
+        looks = []
+        for index, block in enumerate(self.feeder.blocks):
+            style, text, letter = "dead", "dead", ""
+            if source := state.energised.get(index):
+                letter, colour = self._marks[source]
+                style, text = f"live {colour}", f"live from {source}"
+            elif index in maybe_live:
+                style, text = "doubt", "not known: may be live"
+            if index in faulted:
+                style, text = f"{style} faulted", f"faulted, {text}"
+            elif index in state.held:
+                style, text = f"{style} held", f"{text}, {state.held[index]}"
+            looks.append(Look(style, f"{text}; {block.load_kw:,.0f} kW", letter))
+        return looks
+
+    def _switch(self, name: str, state: State) -> Look:
+        position = "unknown" if name in state.unknown else "closed" if name in state.closed else "open"
+        normal = "closed" if self.feeder.switches[name].normally_closed else "open"
+        return _qualified(Look(position, f"{position}, normally {normal}"), name, state)
+
+    def _source(self, name: str, state: State) -> Look:
+        unit = state.units.get(name)
+        feeding = state.energised.get(self.feeder.block_of[name])
+        letter, colour = self._marks[feeding or name]
+        if name in state.unknown:
+            look = Look("unknown", "unknown")
+        elif name in self.feeder.substations:
+            look = Look(f"forming {colour}", "live", letter) if feeding == name else Look("stopped", "off")
+        elif unit and unit.mode:
+            output = "" if unit.kw is None else f", {unit.kw:,.0f} kW"
+            charge = "" if unit.soc is None else f", {unit.soc:.0%} left"
+            look = Look(f"{unit.mode} {colour}", unit.mode + output + charge, letter)
+        else:
+            look = Look("stopped", "stopped" if self.feeder.units[name].spec.available else "unavailable")
+        return _qualified(look, name, state)
+
+
+def _qualified(look: Look, name: str, state: State) -> Look:
+    if name in state.locked and name not in state.unknown:
+        look = look._replace(style=f"{look.style} locked", text=f"{look.text}; {state.locked[name]}")
+    return look._replace(style=f"{look.style} operated") if name in state.operated else look

@@ -1,0 +1,32 @@
+"""The live page: a fixed shell, and the state that its script asks for each second."""
+
+import json
+from collections.abc import Sequence
+
+from adapters.web.diagram import Diagram
+from adapters.web.rendering import render
+from adapters.web.report import shortfalls
+from adapters.web.state import measured
+from controller.view import View
+from formulation.feeder import Feeder
+
+
+class LivePage:
+    def __init__(self, feeder: Feeder, run: str) -> None:
+        """`run` differs at each start of the daemon: an open page then reloads, in case the model changed."""
+        self._feeder, self._run = feeder, run
+        self._diagram = Diagram(feeder)
+        self.html = render("live.html", site=feeder.site.name, diagram=self._diagram, run=run).encode()
+
+    def state(self, view: View, problems: Sequence[str]) -> bytes:
+        state = measured(self._feeder, view, (command.device for command in view.in_flight))
+        panels = render(
+            "live_panels.html",
+            view=view,
+            problems=problems,
+            islands=self._diagram.islands(state),
+            locked={name: why for name, why in view.locked.items() if name not in view.unknown},
+            shortfalls=shortfalls(view.plan.unserved if view.plan else ()),
+        )
+        frame = self._diagram.frame(state)
+        return json.dumps({"run": self._run, "frame": frame, "panels": panels}).encode()

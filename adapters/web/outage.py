@@ -1,0 +1,52 @@
+"""A recorded outage as one page that fetches nothing."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from adapters.web.charts import load_chart, unit_chart
+from adapters.web.diagram import Diagram
+from adapters.web.rendering import render
+from adapters.web.state import measured
+from controller.view import UnitView, View
+from formulation.feeder import Feeder
+from formulation.plan import Action, Output
+
+
+@dataclass(frozen=True)
+class Moment:
+    ts: float
+    view: View
+    actions: tuple[Action, ...] = ()
+    """The commands sent since the moment before."""
+    notes: tuple[str, ...] = ()
+    """What else happened since then, in sentences."""
+
+
+def _output(unit: UnitView | None) -> Output | None:
+    if unit is None or unit.mode is None or unit.kw is None:
+        return None
+    return Output(unit.mode, unit.kw, unit.kvar or 0.0)
+
+
+def render_outage(
+    feeder: Feeder, moments: Sequence[Moment], figures: Mapping[str, str], differences: Sequence[str] = ()
+) -> str:
+    """`figures` head the page, by label. `differences` say where today's decisions depart from the record."""
+    diagram = Diagram(feeder)
+    states = [measured(feeder, at.view, (action.device for action in at.actions)) for at in moments]
+    total_kw = moments[0].view.total_kw
+    minutes = [(at.ts - moments[0].ts) / 60 for at in moments]
+    outputs = {name: [_output(at.view.units.get(name)) for at in moments] for name in feeder.units}
+    return render(
+        "outage.html",
+        site=feeder.site.name,
+        moments=moments,
+        figures=figures,
+        differences=differences,
+        diagram=diagram,
+        states=states,
+        frames=[diagram.frame(state) for state in states],
+        total_kw=total_kw,
+        load=load_chart([state.served_kw for state in states], total_kw, minutes),
+        units=[unit_chart(feeder, name, steps) for name, steps in outputs.items() if any(steps)],
+    )

@@ -1,0 +1,55 @@
+"""A plan as one page that fetches nothing."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from adapters.web.charts import load_chart, unit_chart
+from adapters.web.diagram import Diagram
+from adapters.web.rendering import render
+from adapters.web.state import after, before
+from adapters.web.voltage import voltage_chart
+from formulation.feeder import Feeder
+from formulation.plan import Plan, Unserved
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """The loads left out for one reason."""
+
+    reason: str
+    limit: str
+    kw: float
+    loads: list[Unserved]
+
+
+def shortfalls(unserved: Iterable[Unserved]) -> list[Shortfall]:
+    """Largest first."""
+    groups: dict[tuple[str, str], list[Unserved]] = defaultdict(list)
+    for left in sorted(unserved, key=lambda left: -left.kw):
+        groups[left.reason, left.limit].append(left)
+    found = [Shortfall(*why, sum(left.kw for left in loads), loads) for why, loads in groups.items()]
+    return sorted(found, key=lambda shortfall: -shortfall.kw)
+
+
+def render_plan(feeder: Feeder, plan: Plan, faults: Iterable[str]) -> str:
+    """`faults` are keys of `Feeder.block_of`. Step 0 on the page is the state before any switching."""
+    faulted = sorted({name.lower() for name in faults})
+    diagram = Diagram(feeder)
+    states = [before(feeder, plan.steps[0], faulted), *(after(step, faulted) for step in plan.steps)]
+    total_kw = sum(block.load_kw for block in feeder.blocks)
+    outputs = {name: [step.generators.get(name) for step in plan.steps] for name in feeder.units}
+    return render(
+        "plan.html",
+        site=plan.site,
+        plan=plan,
+        faults=faulted,
+        diagram=diagram,
+        states=states,
+        frames=[diagram.frame(state) for state in states],
+        total_kw=total_kw,
+        shortfalls=shortfalls(plan.unserved),
+        load=load_chart([state.served_kw for state in states], total_kw),
+        units=[unit_chart(feeder, name, [None, *steps]) for name, steps in outputs.items() if any(steps)],
+        voltage=voltage_chart(feeder, [None, *(step.voltage_pu for step in plan.steps)]),
+    )

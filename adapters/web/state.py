@@ -1,0 +1,81 @@
+"""What the diagram shows at one moment, whether planned or measured."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+
+from controller.view import UnitView, View
+from formulation.feeder import Feeder
+from formulation.plan import Stage, Step
+from formulation.snapshot import Snapshot, UnitState
+from formulation.topology import energised
+
+
+@dataclass(frozen=True)
+class State:
+    energised: Mapping[int, str]
+    """The source of each block known to be live."""
+    closed: Collection[str]
+    units: Mapping[str, UnitView]
+    faults: Collection[str]
+    served_kw: float
+    operated: Collection[str] = ()
+    """The devices to draw the eye to: just operated, or about to be."""
+    unknown: Collection[str] = ()
+    locked: Mapping[str, str] = field(default_factory=dict)
+    held: Mapping[int, str] = field(default_factory=dict)
+
+
+def after(step: Step, faults: Collection[str]) -> State:
+    return State(
+        energised={block: source for source, blocks in step.islands.items() for block in blocks},
+        closed=frozenset(step.closed),
+        units={name: UnitView(out.mode, out.kw, out.kvar, out.soc) for name, out in step.generators.items()},
+        faults=faults,
+        served_kw=step.restored_kw,
+        operated={action.device for action in step.actions},
+    )
+
+
+def before(feeder: Feeder, first: Step, faults: Collection[str]) -> State:
+    """The state that a plan starts from: its first step, undone."""
+    closed = {*first.closed, *feeder.switchable.intersection(first.served)}
+    modes = {name: out.mode for name, out in first.generators.items()}
+    # A switchable load that the step leaves alone was closed if it ends up served.
+    for action in reversed(first.actions):
+        if action.action == "close":
+            closed.discard(action.device)
+        elif action.action == "open":
+            closed.add(action.device)
+        elif action.action == "start":
+            modes.pop(action.device, None)
+        elif action.action == "stop":
+            modes[action.device] = "forming" if action.stage is Stage.STOP_FORMING else "following"
+    grid = frozenset(feeder.substations).intersection(first.islands)
+    units = {name: UnitState(mode) for name, mode in modes.items()}
+    live = energised(feeder, Snapshot(frozenset(closed), grid, units=units))
+    shunts = (feeder.network.shunts[index] for block in live for index in feeder.blocks[block].shunts)
+    drawing = (s for s in shunts if (s.name in closed if s.name in feeder.switchable else s.closed))
+    served_kw = sum(shunt.kva.real for shunt in drawing if shunt.kind == "load")
+    running = {name: UnitView(mode, None, None, None) for name, mode in modes.items()}
+    return State(live, closed, running, faults, served_kw)
+
+
+def measured(feeder: Feeder, view: View, operated: Iterable[str]) -> State:
+    held = {feeder.block_of[name]: f"held: {why}" for name, why in view.holds.items()}
+    held |= {feeder.block_of[name]: f"tagged at {name}" for name in view.tags if stops_block(feeder, name)}
+    return State(
+        energised=view.energised,
+        closed=view.closed,
+        units=view.units,
+        faults=view.faults,
+        served_kw=view.served_kw,
+        operated=set(operated),
+        unknown=view.unknown,
+        locked=view.locked,
+        held=held,
+    )
+
+
+def stops_block(feeder: Feeder, element: str) -> bool:
+    """A failed unit or switchable load is only taken off; anything else keeps its whole block dead."""
+    return element not in feeder.units and element not in feeder.switchable

@@ -1,0 +1,189 @@
+"use strict";
+/* The one-line diagram: shows a frame, zooms, pans, and finds things by name. */
+
+const diagram = (() => {
+  const figure = document.getElementById("diagram");
+  const index = JSON.parse(document.getElementById("index").textContent);
+  const layouts = [...figure.querySelectorAll("svg.layout")];
+  const { x, y, width, height } = layouts[0].viewBox.baseVal;
+  const WHOLE = { x, y, width, height }, CLOSEST = 400;
+  const KINDS = { blocks: "block", switches: "switch", sources: "source" };
+  let svg = layouts[0], view = WHOLE, frame = null, picked = null, waiting = false;
+
+  const elements = (kind) => [...svg.querySelector(`.${kind}`).children];
+  const has = (look, word) => look[0].split(" ").includes(word);
+  const anchors = () => index.anchors[layouts.indexOf(svg)];
+  const pixel = () => Math.max(view.width / svg.clientWidth, view.height / svg.clientHeight);
+
+  function spot(element) {
+    const { e, f } = element.transform.baseVal.getItem(0).matrix;
+    return { x: e, y: f };
+  }
+
+  function sourceMarks() {
+    return elements("sources").map((element, i) => {
+      const { x: dx, y: dy } = spot(element.querySelector(".head"));
+      const text = index.sources[i] + (frame.sources[i][2] ? ` (${frame.sources[i][2]})` : "");
+      return { ...spot(element), dx, dy, radius: 13, symbol: true, rank: 1, style: "strong", text, always: true };
+    });
+  }
+
+  function switchMarks(roomy) {
+    return elements("switches").map((element, i) => {
+      const look = frame.switches[i], name = index.switches[i], chosen = picked?.name === name;
+      const notable = chosen || has(look, "operated") || has(look, "locked");
+      return {
+        ...spot(element), radius: notable ? 10 : 5, symbol: true, across: true, always: chosen,
+        rank: notable ? 2 : has(look, "open") ? 4 : 5, style: notable ? "strong" : "minor",
+        text: notable || roomy ? name.replace(/^line\./, "") : "",
+      };
+    });
+  }
+
+  function blockMarks(roomy) {
+    const several = new Set(frame.blocks.map((look) => look[2]).filter(Boolean)).size > 1;
+    return anchors().flatMap(([x, y], i) => [
+      { x, y, radius: 7, rank: 3, style: frame.blocks[i][0], letter: several ? frame.blocks[i][2] : "" },
+      { x, y, radius: 7, rank: 6, style: "minor", across: true, text: roomy ? index.blocks[i] : "" },
+    ]);
+  }
+
+  function label() {
+    const size = pixel(), across = svg.clientWidth * size, down = svg.clientHeight * size;
+    svg.style.setProperty("--pixel", size);
+    if (!frame) return;
+    // Ordinary names are left out until there is room for them: screen area for each switch, in pixels.
+    const room = WHOLE.width * WHOLE.height / size ** 2 / (index.switches.length + 1);
+    const faults = elements("faults").map((element, i) =>
+      ({ ...spot(element), radius: 9, symbol: true, rank: 0, style: "alert", text: frame.faults[i][0], always: true }));
+    const sight = { x: view.x + (view.width - across) / 2, y: view.y + (view.height - down) / 2, width: across, height: down };
+    const marks = [...faults, ...sourceMarks(), ...switchMarks(room > 7e3), ...blockMarks(room > 3e4)];
+    drawLabels(svg.querySelector(".labels"), marks, size, sight);
+  }
+
+  function faultSymbol([name, spots]) {
+    const symbol = document.getElementById("fault").content.querySelector("g").cloneNode(true);
+    symbol.setAttribute("transform", `translate(${spots[layouts.indexOf(svg)].join(" ")})`);
+    symbol.firstChild.textContent = `Fault at ${name}`;
+    return symbol;
+  }
+
+  function paint() {
+    if (!frame) return;
+    for (const [kind, word] of Object.entries(KINDS)) {
+      elements(kind).forEach((element, i) => {
+        const [style, text] = frame[kind][i], chosen = kind === "blocks" && picked?.block === i;
+        element.setAttribute("class", `${word} ${style}${chosen ? " picked" : ""}`);
+        element.firstChild.textContent = `${index[kind][i]}: ${text}`;
+      });
+    }
+    svg.querySelector(".faults").replaceChildren(...frame.faults.map(faultSymbol));
+    if (picked) document.getElementById("picked").value = describe(picked);
+    label();
+  }
+
+  function look(x, y, width) {
+    const across = Math.min(Math.max(width, WHOLE.width / CLOSEST), WHOLE.width), down = across * WHOLE.height / WHOLE.width;
+    const within = (low, value, high) => Math.min(Math.max(value, low), high);
+    view = {
+      x: within(WHOLE.x, x - across / 2, WHOLE.x + WHOLE.width - across), width: across,
+      y: within(WHOLE.y, y - down / 2, WHOLE.y + WHOLE.height - down), height: down,
+    };
+    svg.setAttribute("viewBox", `${view.x} ${view.y} ${view.width} ${view.height}`);
+    svg.classList.toggle("zoomed", across < WHOLE.width);
+    if (!waiting) requestAnimationFrame(() => { waiting = false; label(); });
+    waiting = true;
+  }
+
+  const centre = () => ({ x: view.x + view.width / 2, y: view.y + view.height / 2 });
+
+  function zoom(factor, about = centre()) {
+    const width = Math.max(view.width / factor, WHOLE.width / CLOSEST), ratio = width / view.width, from = centre();
+    look(about.x + (from.x - about.x) * ratio, about.y + (from.y - about.y) * ratio, width);
+  }
+
+  function locate(name) {
+    const kind = ["switches", "sources", "blocks"].find((kind) => index[kind].includes(name));
+    const block = index.members.findIndex((members) => members.includes(name));
+    return block < 0 ? null : { name, block, kind, at: kind && index[kind].indexOf(name) };
+  }
+
+  function describe({ name, block, kind, at }) {
+    if (kind) return `${name}: ${frame[kind][at][1]}`;
+    return `${name}, in the block of ${index.blocks[block]}: ${frame.blocks[block][1]}`;
+  }
+
+  function find(text) {
+    const wanted = text.trim().toLowerCase(), names = index.members.flat();
+    const name = wanted && (names.find((name) => name === wanted) ??
+      names.find((name) => name.endsWith(`.${wanted}`)) ?? names.find((name) => name.includes(wanted)));
+    picked = name ? locate(name) : null;
+    document.getElementById("picked").value = picked || !wanted ? "" : `Nothing on the diagram is called ${wanted}`;
+    paint();
+    if (!picked) return;
+    if (picked.kind === "switches" || picked.kind === "sources") {
+      const { x, y } = spot(elements(picked.kind)[picked.at]);
+      look(x, y, Math.min(view.width, WHOLE.width * 3 / Math.sqrt(index.switches.length + 9)));
+    } else {
+      const box = elements("blocks")[picked.block].getBBox(), [x, y] = anchors()[picked.block];
+      const drawn = box.width || box.height;
+      look(drawn ? box.x + box.width / 2 : x, drawn ? box.y + box.height / 2 : y, Math.max(2 * box.width, 3 * box.height, 300));
+    }
+    figure.scrollIntoView({ block: "nearest" });
+  }
+
+  function pointer(event) {
+    return new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse());
+  }
+
+  function watch(layout) {
+    let grip = null;
+    layout.addEventListener("pointerdown", (event) => { grip = pointer(event); });
+    layout.addEventListener("pointermove", (event) => {
+      if (!grip || !event.buttons) return void (grip = null);
+      const at = pointer(event), from = centre();
+      look(from.x + grip.x - at.x, from.y + grip.y - at.y, view.width);
+    });
+    // A plain wheel scrolls the page, unless the reader has already zoomed in.
+    layout.addEventListener("wheel", (event) => {
+      if (!event.ctrlKey && view.width === WHOLE.width) return;
+      event.preventDefault();
+      zoom(event.deltaY < 0 ? 1.25 : 0.8, pointer(event));
+    }, { passive: false });
+    layout.addEventListener("dblclick", (event) => zoom(2, pointer(event)));
+    // A tap does what hovering does with a mouse.
+    layout.addEventListener("click", (event) => {
+      const element = event.target.closest(".block, .switch, .source"), kind = element?.parentNode.classList[0];
+      if (!element) return;
+      picked = locate(index[kind][elements(kind).indexOf(element)]);
+      paint();
+    });
+    new ResizeObserver(() => layout === svg && svg.clientWidth && label()).observe(layout);
+  }
+
+  function choose(button) {
+    svg = layouts[button.dataset.layout];
+    for (const other of figure.querySelectorAll("[data-layout]")) other.setAttribute("aria-pressed", other === button);
+    for (const layout of layouts) layout.classList.toggle("shown", layout === svg);
+    look(0, 0, WHOLE.width);
+    paint();
+  }
+
+  layouts.forEach(watch);
+  for (const button of figure.querySelectorAll("[data-layout]")) button.onclick = () => choose(button);
+  document.getElementById("zoom-in").onclick = () => zoom(2);
+  document.getElementById("zoom-out").onclick = () => zoom(0.5);
+  document.getElementById("zoom-fit").onclick = () => { find(""); look(0, 0, WHOLE.width); };
+  document.getElementById("find").onsubmit = (event) => { event.preventDefault(); find(event.target[0].value); };
+  document.addEventListener("click", (event) => event.target.dataset?.find && find(event.target.dataset.find));
+  addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((list) => { list.open = true; }));
+
+  function show([blocks, switches, sources, faults]) {
+    frame = { blocks, switches, sources, faults };
+    paint();
+  }
+
+  const frames = JSON.parse(document.getElementById("frames")?.textContent ?? "[]");
+  if (frames.length) show(frames.at(-1));
+  return { show, frames };
+})();

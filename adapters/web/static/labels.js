@@ -1,0 +1,59 @@
+"use strict";
+/* Puts labels on the diagram in order of importance, each only where it covers nothing else. */
+
+const SVG = "http://www.w3.org/2000/svg";
+const MOST_LABELS = 160;
+
+function svgElement(tag, attributes, ...children) {
+  const element = document.createElementNS(SVG, tag);
+  for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
+  element.append(...children);
+  return element;
+}
+
+/* A mark is {x, y} in the drawing's units, an offset {dx, dy} and a radius in pixels, and a text or a letter.
+   `pixel` is the size of a pixel in the drawing's units, and `view` the part of the drawing that is in sight. */
+function drawLabels(layer, marks, pixel, view) {
+  const frame = { x: view.x / pixel, y: view.y / pixel, width: view.width / pixel, height: view.height / pixel };
+  const inside = (box) => box.x >= frame.x && box.y >= frame.y &&
+    box.x + box.width <= frame.x + frame.width && box.y + box.height <= frame.y + frame.height;
+  const meet = (a, b) => a.x < b.x + b.width && b.x < a.x + a.width && a.y < b.y + b.height && b.y < a.y + a.height;
+  const boxAt = (mark, dx, dy, width, height) =>
+    ({ x: mark.x / pixel + (mark.dx ?? 0) + dx, y: mark.y / pixel + (mark.dy ?? 0) + dy, width, height });
+  const symbolBox = (mark) => boxAt(mark, -mark.radius, -mark.radius, 2 * mark.radius, 2 * mark.radius);
+
+  const seen = marks.filter((mark) => meet(symbolBox(mark), frame));
+  const taken = seen.filter((mark) => mark.symbol).map(symbolBox);
+  const free = (box) => inside(box) && !taken.some((other) => meet(box, other));
+
+  function letter(mark) {
+    const box = symbolBox(mark);
+    if (!free(box)) return null;
+    taken.push(box);
+    return [svgElement("circle", { r: 7.5, class: mark.style }), svgElement("text", { y: 3.5 }, mark.letter)];
+  }
+
+  function text(mark) {
+    const width = mark.text.length * (mark.style === "minor" ? 5.6 : 6.2), height = 12, gap = mark.radius + 2;
+    const corners = [
+      [gap, -height / 2], [-gap - width, -height / 2], [-width / 2, -gap - height], [-width / 2, gap],
+      [gap, -gap - height], [gap, gap], [-gap - width, -gap - height], [-gap - width, gap],
+    ];
+    if (mark.across) corners.unshift(...corners.splice(2, 2));
+    const boxOf = ([x, y]) => boxAt(mark, x, y, width, height);
+    const corner = corners.find((at) => free(boxOf(at))) ?? (mark.always && corners.find((at) => inside(boxOf(at))));
+    if (!corner) return null;
+    taken.push(boxOf(corner));
+    const place = { x: (mark.dx ?? 0) + corner[0] + width / 2, y: (mark.dy ?? 0) + corner[1] + 10 };
+    return [svgElement("text", { ...place, "text-anchor": "middle", class: mark.style }, mark.text)];
+  }
+
+  const drawn = [];
+  for (const mark of seen.sort((a, b) => a.rank - b.rank).slice(0, 4 * MOST_LABELS)) {
+    const parts = mark.letter ? letter(mark) : mark.text && text(mark);
+    if (!parts) continue;
+    const pin = svgElement("g", { class: "pin" }, ...parts);
+    if (drawn.push(svgElement("g", { transform: `translate(${mark.x} ${mark.y})` }, pin)) === MOST_LABELS) break;
+  }
+  layer.replaceChildren(...drawn);
+}
