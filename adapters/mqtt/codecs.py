@@ -1,10 +1,45 @@
 """The codec that a site asks for."""
 
+from collections.abc import Sequence
+
 from adapters.mqtt.codec import Codec
 from adapters.mqtt.devices import device_kinds
+from adapters.mqtt.mapcheck import checked_points
+from adapters.mqtt.mapped import MappedCodec
 from adapters.mqtt.native import NativeCodec
+from adapters.mqtt.starter import EXAMPLE
+from config.pointmap import Point
 from formulation.feeder import Feeder
 
 
-def open_codec(feeder: Feeder) -> Codec:
-    return NativeCodec(feeder.site.name, device_kinds(feeder))
+def open_codec(feeder: Feeder, *, survey: bool = False) -> Codec:
+    """A codec for a `survey` announces no presence, and also hears the points that the map leaves out."""
+    return _codec(feeder, checked_points(feeder), survey)
+
+
+def check_gateway(feeder: Feeder) -> list[str]:
+    """Notes on the point map. Whatever would stop the daemon raises InputError."""
+    points = checked_points(feeder)
+    _codec(feeder, points, survey=False)
+    if not points:
+        return []
+    commands = sum(point.command for point in points)
+    notes = [
+        f"{feeder.site.gateway.codec}: {len(points) - commands} status points, {commands} command points"
+    ]
+    if examples := sum(point.topic.startswith(f"{EXAMPLE}/") for point in points):
+        notes.append(f"{examples} points still have an example topic, which only `ssr simulate` speaks")
+    return notes
+
+
+def _codec(feeder: Feeder, points: Sequence[Point], survey: bool) -> Codec:
+    site, kinds = feeder.site, device_kinds(feeder)
+    if site.gateway.codec == "native":
+        return NativeCodec(site.name, kinds)
+    if site.gateway.codec == "mapped":
+        return MappedCodec(site.name, kinds, points, survey=survey)
+    from adapters.mqtt.sparkplug.host import SparkplugCodec
+
+    return SparkplugCodec(
+        site.name, kinds, points, None if survey else site.gateway.host_id or f"ssr-{site.name}"
+    )

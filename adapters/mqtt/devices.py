@@ -27,3 +27,30 @@ def device_kinds(feeder: Feeder) -> dict[str, Kind]:
         "bus": [f"bus.{bus}" for bus in feeder.network.buses],
     }
     return {name: kind for kind, names in groups.items() for name in names}
+
+
+def status_needs(feeder: Feeder) -> dict[str, str]:
+    """The field that each remote device must report, since nothing else can confirm a command to it."""
+    states = {name: STATE_FIELD[kind] for name, kind in device_kinds(feeder).items() if kind in STATE_FIELD}
+    return states | dict.fromkeys(feeder.remote_taps, "tap")
+
+
+def command_needs(feeder: Feeder) -> dict[str, tuple[str, ...]]:
+    """The actions, modes and set-points that a gateway must be able to pass to each remote device.
+
+    One that the site file fixes, such as the mode of a unit that can only follow, need not be sent.
+    """
+    needs: dict[str, tuple[str, ...]] = dict.fromkeys(
+        [*feeder.switches, *feeder.switchable], ("open", "close")
+    )
+    needs |= dict.fromkeys(feeder.remote_taps, ("tap",))
+    for name, unit in feeder.units.items():
+        spec = unit.spec
+        low_pu, high_pu = spec.voltage_pu or feeder.site.limits.voltage_pu
+        needs[name] = (
+            *("start", "stop", "kw"),
+            *("kvar",) * (spec.q_kvar[0] < spec.q_kvar[1]),
+            *("forming", "following") * spec.black_start,
+            *("voltage_pu",) * (spec.black_start and low_pu < high_pu),
+        )
+    return needs

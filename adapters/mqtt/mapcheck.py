@@ -1,0 +1,187 @@
+"""A point map against its feeder: nothing unknown, nothing missing, and no point with two owners."""
+
+import difflib
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
+
+from adapters.mqtt.devices import Kind, command_needs, device_kinds, status_needs
+from config.errors import InputError
+from config.places import Guard, Item, Place, comparable, put
+from config.pointmap import COMMAND, ENVELOPE, METER, OUTAGE, PHASES, VERBS, Point, read_points
+from formulation.feeder import Feeder
+
+MAX_PROBLEMS = 100
+
+_STATUS: Mapping[Kind, tuple[str, ...]] = {
+    "switch": ("closed", "open", "fault_seen", "lockout", "local"),
+    "switchable": ("closed", "open", "local"),
+    "generator": (
+        "running",
+        "available",
+        "local",
+        "mode",
+        "soc",
+        "kw",
+        "kvar",
+        *PHASES["kw"],
+        *PHASES["kvar"],
+    ),
+    "substation": ("live",),
+    "regulator": ("tap", "voltage_pu", "local"),
+    "bus": ("voltage_pu",),
+}
+_COMMANDS: Mapping[Kind | None, tuple[str, ...]] = {
+    "switch": ("action", *ENVELOPE),
+    "switchable": ("action", *ENVELOPE),
+    "generator": ("action", "mode", "kw", "kvar", "voltage_pu", *ENVELOPE),
+    "regulator": ("action", "tap", *ENVELOPE),
+}
+
+
+def checked_points(feeder: Feeder) -> tuple[Point, ...]:
+    gateway = feeder.site.gateway
+    if gateway.codec == "native":
+        return ()
+    points = read_points(gateway)
+    kinds = device_kinds(feeder)
+    problems = [
+        *_strangers(points, feeder, kinds),
+        *_repeats(points),
+        *_shared(points),
+        *(_unwritable(points, feeder.site.name) if gateway.codec == "mapped" else _split(points, kinds)),
+        *(f"{gateway.points or 'gateway.point'}: {gap}" for gap in _gaps(points, feeder, kinds)),
+    ]
+    if len(problems) > MAX_PROBLEMS:
+        problems[MAX_PROBLEMS:] = [f"and {len(problems) - MAX_PROBLEMS} more problems in the point map"]
+    if problems:
+        raise InputError(*problems)
+    return points
+
+
+def is_meter(point: Point, kinds: Mapping[str, Kind]) -> bool:
+    return not point.command and point.field in METER and kinds.get(point.device) != "generator"
+
+
+def _strangers(points: Sequence[Point], feeder: Feeder, kinds: Mapping[str, Kind]) -> Iterator[str]:
+    hints = 10  # Each searches every name of the feeder.
+    for point in points:
+        device, kind = point.device, kinds.get(point.device)
+        if kind is None and device not in feeder.block_of:
+            near = (
+                difflib.get_close_matches(device, feeder.block_of, n=1) if (hints := hints - 1) >= 0 else []
+            )
+            hint = f"; did you mean {near[0]}?" if near else ""
+            yield f"{point.where}: the feeder has no {device}{hint}"
+            continue
+        if point.command:
+            allowed = _COMMANDS.get(kind, ())
+        else:
+            allowed = (*(_STATUS[kind] if kind else ()), *METER * device.startswith("load."), *OUTAGE)
+        if point.field not in allowed:
+            prefix = COMMAND * point.command
+            others = ", ".join(prefix + field for field in allowed)
+            why = f"it has {others}" if kind and allowed else "the site file does not make it remote"
+            yield f"{point.where}: {device} has no {prefix}{point.field}: {why}"
+
+
+def _repeats(points: Sequence[Point]) -> Iterator[str]:
+    """A command may write one field to many places, and a load have a meter on each of many topics."""
+    first: dict[tuple[str, ...], Point] = {}
+    for point in points:
+        meter = point.topic if point.device.startswith("load.") and point.field in METER else ""
+        if (
+            not point.command
+            and (other := first.setdefault((point.device, point.field, meter), point)) != point
+        ):
+            yield f"{point.where}: {point.device} already has a point for {point.field}, at {other.where}"
+    for (device, field, _), point in first.items():
+        if field == "open" and (device, "closed", "") not in first:
+            yield f"{point.where}: open is the second contact of a pair: {device} needs closed too"
+        if field[:-2] in PHASES and (device, field[:-2], "") in first:
+            yield f"{point.where}: give {device} either {field[:-2]} or its phases, not both"
+
+
+def _shared(points: Sequence[Point]) -> Iterator[str]:
+    """One local/remote key may serve a whole substation, and one command topic may carry many ids."""
+    spots: dict[object, list[Point]] = defaultdict(list)
+    for point in points:
+        if point.field not in ENVELOPE:
+            spots[point.command, point.topic, _unguarded(point.place) or point.path].append(point)
+    for sharing in spots.values():
+        guarded = [(point, _guards(point.place)) for point in sharing]
+        told: set[Point] = set()
+        for (one, guards), (other, others) in combinations(guarded, 2):
+            apart = any(guards[key] != others[key] for key in guards if key in others)
+            if apart or other in told or one.field == other.field == "local":
+                continue
+            if one.device != other.device or (one.command and one.field != other.field):
+                told.add(other)
+                yield (
+                    f"{other.where}: {other.device} {other.field} and {one.device} {one.field} ({one.where})"
+                    f" are on one point, {f'{one.topic} {one.path}'.strip()}"
+                )
+
+
+def _unguarded(place: Place) -> tuple[object, ...]:
+    steps = (step for step in place if not isinstance(step, Guard))
+    return tuple((step.key, comparable(step.value)) if isinstance(step, Item) else step for step in steps)
+
+
+def _guards(place: Place) -> dict[object, object]:
+    return {
+        (_unguarded(place[:at]), step.key): comparable(step.value)
+        for at, step in enumerate(place)
+        if isinstance(step, Guard)
+    }
+
+
+def _unwritable(points: Sequence[Point], site: str) -> Iterator[str]:
+    """Build each command's payload once, so that a clash shows now and not in an outage."""
+    status_topics = {point.topic for point in points if not point.command}
+    payloads: dict[tuple[str, str, str], object] = {}
+    for point in points:
+        if point.topic.startswith(f"ssr/{site}/"):
+            yield f"{point.where}: the topics under ssr/{site}/ are the controller's own"
+        elif point.command and point.topic in status_topics:
+            yield f"{point.where}: {point.topic} also carries status, so a command would confirm itself"
+        elif point.command:
+            try:
+                for verb in VERBS:
+                    if point.field != "action" or point.spell(verb) is not None:
+                        key = (point.device, point.topic, verb)
+                        payloads[key] = put(payloads.get(key), point.place, point.where)
+            except ValueError as error:
+                yield f"{point.where}: cannot write {point.path or 'a bare value'} to {point.topic}: {error}"
+
+
+def _split(points: Sequence[Point], kinds: Mapping[str, Kind]) -> Iterator[str]:
+    """A device is known or unknown as a whole, so its status must live and die with one edge node."""
+    first: dict[str, Point] = {}
+    for point in points:
+        if not (point.command or point.field in OUTAGE or is_meter(point, kinds)):
+            other = first.setdefault(point.device, point)
+            if other.topic.split("/")[:2] != point.topic.split("/")[:2]:
+                yield f"{point.where}: {point.device} has status on another edge node too, at {other.where}"
+
+
+def _gaps(points: Sequence[Point], feeder: Feeder, kinds: Mapping[str, Kind]) -> Iterator[str]:
+    status = {(point.device, point.field) for point in points if not point.command}
+    writable: dict[str, set[str]] = defaultdict(set)
+    for point in points:
+        if point.command:
+            writable[point.device] |= _writes(point)
+    required, needs = status_needs(feeder), command_needs(feeder)
+    for device in kinds:
+        if (field := required.get(device)) and (device, field) not in status:
+            yield f"{device} has no status point: map its {field}"
+        if lacking := [need for need in needs.get(device, ()) if need not in writable[device]]:
+            yield f"{device} has no command point for {', '.join(lacking)}"
+
+
+def _writes(point: Point) -> set[str]:
+    """In the words of `command_needs`."""
+    words = {"action": ("open", "close", "start", "stop"), "mode": ("forming", "following")}.get(point.field)
+    if words is None:
+        return {point.field}
+    return {word for word in words if point.spell(word) is not None}

@@ -1,0 +1,73 @@
+"""What a birth declares: the names, aliases and types on which later messages rely."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from adapters.mqtt.sparkplug.schema import DataType
+from adapters.mqtt.sparkplug.values import set_value, text
+from config.places import Scalar
+
+
+@dataclass(frozen=True, slots=True)
+class Declared:
+    name: bytes
+    """Within its template, if it is a member of one."""
+    alias: int | None
+    datatype: int
+    template_ref: bytes
+    parent: "Declared | None"
+
+
+class Birth:
+    """Of one edge node or device. A member of a template instance is named `instance/member`."""
+
+    def __init__(self, payload: Any) -> None:
+        self.declared: dict[str, Declared] = {}
+        self._names: dict[int, str] = {}
+        self._declare(payload.metrics, "", None)
+
+    def _declare(self, metrics: Iterable[Any], prefix: str, parent: Declared | None) -> None:
+        for metric in metrics:
+            template = metric.template_value
+            if template.is_definition:
+                continue
+            name = prefix + text(metric.name)
+            alias = metric.alias if metric.HasField("alias") else None
+            self.declared[name] = Declared(metric.name, alias, metric.datatype, template.template_ref, parent)
+            if alias is not None:
+                # An alias given twice names nothing: a guess could read or move the wrong device.
+                self._names[alias] = name if self._names.get(alias, name) == name else ""
+            self._declare(template.metrics, f"{name}/", self.declared[name])
+
+    def live(self, metrics: Iterable[Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+        """Each present value with its full name, which is empty for an unknown alias. History is left out."""
+        for metric in metrics:
+            if metric.is_historical or metric.template_value.is_definition:
+                continue
+            if metric.name:
+                name = prefix + text(metric.name)
+            else:
+                name = self._names.get(metric.alias, "") if metric.HasField("alias") else ""
+            if name and metric.HasField("template_value"):
+                yield from self.live(metric.template_value.metrics, f"{name}/")
+            else:
+                yield name, metric
+
+    def write(self, payload: Any, name: str, value: Scalar) -> None:
+        """Add a metric to a command. Raise ValueError if the birth does not allow it."""
+        if name not in self.declared:
+            raise ValueError("its birth has no such metric")
+        set_value(self._add(payload, self.declared[name]), self.declared[name].datatype, value)
+
+    def _add(self, payload: Any, declared: Declared) -> Any:
+        holder = self._add(payload, declared.parent).template_value if declared.parent else payload
+        metric = holder.metrics.add(timestamp=payload.timestamp, datatype=declared.datatype)
+        if declared.alias is not None and self._names[declared.alias]:
+            metric.alias = declared.alias
+        else:
+            metric.name = declared.name
+        if declared.datatype == DataType.TEMPLATE:
+            metric.template_value.template_ref = declared.template_ref
+            metric.template_value.is_definition = False
+        return metric

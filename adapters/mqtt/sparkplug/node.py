@@ -1,0 +1,259 @@
+"""The host's picture of one edge node's session.
+
+A node reports by exception, so a value holds for as long as we are sure of having heard every message since
+the birth. Whatever breaks that certainty makes the node's devices unknown.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from adapters.mqtt.codec import Decoded, Drop, Publication, Unsendable
+from adapters.mqtt.payloads import drop
+from adapters.mqtt.readings import Assembler, Reading, read
+from adapters.mqtt.sparkplug.birth import Birth
+from adapters.mqtt.sparkplug.schema import BD_SEQ, GOOD, QUALITY, REBIRTH, STALE, DataType, Payload, topic_of
+from adapters.mqtt.sparkplug.values import get_value
+from adapters.mqtt.writes import Write
+from config.pointmap import Point
+from controller.events import Event, Lost, Quality
+
+REORDER_S = 2.0
+"""How long a missing message may take to turn up, and a device's birth to follow its node's."""
+MAX_EARLY = 32
+ASK_AGAIN_S = (2.0, 30.0)
+"""The first and the longest wait between requests for a rebirth."""
+UNANSWERED_S = 10.0
+
+
+@dataclass
+class Outcome:
+    events: list[Event] = field(default_factory=list)
+    replies: list[Publication] = field(default_factory=list)
+    drops: list[Drop] = field(default_factory=list)
+
+    def decoded(self) -> Decoded:
+        return Decoded(self.events, self.replies, self.drops)
+
+
+class EdgeNode:
+    """An address is `group/node`, or `group/node/device` for a device behind it."""
+
+    def __init__(self, name: str, points: Sequence[Point], assembler: Assembler, survey: bool) -> None:
+        self.name = name
+        self._assembler = assembler
+        self._survey = survey
+        self._metrics: dict[str, dict[str, list[Point]]] = defaultdict(lambda: defaultdict(list))
+        for point in points:
+            self._metrics[point.topic][point.path].append(point)
+        self._births: dict[str, Birth] = {}
+        self._bd_seq: object = None
+        self._next_seq: int | None = None
+        self._early: dict[int, tuple[str, str, Any]] = {}
+        self._gap_ends = math.inf
+        self._awaited: dict[str, float] = {}
+        self._doubted_at: float | None = None
+        self._ask_at = -math.inf
+        self._ask_wait_s = ASK_AGAIN_S[0]
+
+    def receive(self, kind: str, address: str, payload: Any, now: float, out: Outcome) -> None:
+        if kind == "NDEATH":
+            self._node_death(payload, out)
+        elif kind == "NBIRTH":
+            self._node_birth(payload, now, out)
+        elif self._next_seq is None:
+            out.drops.append(drop("out_of_sequence", f"{address}: {kind} before the node's birth"))
+            self.doubt(now, out)
+        else:
+            self._in_order(kind, address, payload, now, out)
+
+    def tick(self, now: float, out: Outcome) -> None:
+        if now >= self._gap_ends:
+            out.drops.append(drop("out_of_sequence", f"{self.name}: message {self._next_seq} never came"))
+            self.end_session("messages were lost", out)
+        if self._doubted_at is not None and now >= self._doubted_at + UNANSWERED_S:
+            self.end_session("it does not answer a request for a rebirth", out)
+        for address in [address for address, until in self._awaited.items() if now >= until]:
+            self._lose([address], f"{address} was not born again with its node", out)
+        if self._next_seq is None or self._doubted_at is not None:
+            self._ask(now, out)
+
+    def doubt(self, now: float, out: Outcome) -> None:
+        """Something that we could not read may have been a change."""
+        if self._next_seq is not None and self._doubted_at is None:
+            self._doubted_at = now
+        self._ask(now, out)
+
+    def restart(self, now: float, out: Outcome) -> None:
+        """Births are not retained, so a host that has just connected must ask for them."""
+        self.end_session("the broker was lost", out)
+        self._ask_at, self._ask_wait_s = now, ASK_AGAIN_S[0]
+        self._ask(now, out)
+
+    def end_session(self, why: str, out: Outcome) -> None:
+        self._lose([*self._births, *self._awaited], f"edge node {self.name} is offline: {why}", out)
+        self._next_seq, self._doubted_at, self._gap_ends = None, None, math.inf
+        self._early.clear()
+
+    def command(self, address: str, writes: Iterable[Write], now: float) -> Publication:
+        if address not in self._births or self._early:
+            raise Unsendable(f"{address} is offline")
+        payload = Payload(timestamp=round(now * 1e3))
+        for point, value in writes:
+            try:
+                self._births[address].write(payload, point.path, value)
+            except ValueError as error:
+                raise Unsendable(f"{point.where}: cannot write {point.path} of {address}: {error}") from None
+        return Publication(topic_of(address, "CMD"), payload.SerializeToString())
+
+    def _ask(self, now: float, out: Outcome) -> None:
+        if now >= self._ask_at:
+            self._ask_at = now + self._ask_wait_s
+            self._ask_wait_s = min(2 * self._ask_wait_s, ASK_AGAIN_S[1])
+            payload = Payload(timestamp=round(now * 1e3))
+            payload.metrics.add(
+                name=REBIRTH.encode(),
+                timestamp=payload.timestamp,
+                datatype=DataType.BOOLEAN,
+                boolean_value=True,
+            )
+            out.replies.append(Publication(topic_of(self.name, "CMD"), payload.SerializeToString()))
+
+    def _node_death(self, payload: Any, out: Outcome) -> None:
+        bd_seq = _bd_seq(payload)
+        if None in (bd_seq, self._bd_seq) or bd_seq == self._bd_seq:
+            self.end_session("it has died", out)
+        else:
+            out.drops.append(drop("out_of_sequence", f"{self.name}: the death of an earlier session"))
+
+    def _node_birth(self, payload: Any, now: float, out: Outcome) -> None:
+        if self._early or _bd_seq(payload) != self._bd_seq:
+            self.end_session("it has started a new session", out)
+        # Any host may ask for a rebirth. The session is unbroken, so values stand while the births follow.
+        self._awaited |= dict.fromkeys(self._births, now + REORDER_S)
+        self._births.clear()
+        self._bd_seq, self._next_seq = _bd_seq(payload), (payload.seq + 1) % 256
+        self._doubted_at, self._ask_wait_s = None, ASK_AGAIN_S[0]
+        self._ask_at = min(self._ask_at, now + ASK_AGAIN_S[0])
+        self._apply("NBIRTH", self.name, payload, now, out)
+
+    def _in_order(self, kind: str, address: str, payload: Any, now: float, out: Outcome) -> None:
+        had_gap = bool(self._early)
+        self._early[payload.seq] = (kind, address, payload)
+        advanced = self._next_seq in self._early
+        while self._next_seq is not None and self._next_seq in self._early:
+            self._apply(*self._early.pop(self._next_seq), now, out)
+            self._next_seq = (self._next_seq + 1) % 256
+        if len(self._early) > MAX_EARLY:
+            self._gap_ends = now
+            self.tick(now, out)
+        elif self._early and (advanced or not had_gap):
+            # The missing message may be a switch opening, so nothing is trusted while we wait for it.
+            self._gap_ends = min(self._gap_ends, now + REORDER_S)
+            self._report_lost([*self._births, *self._awaited], f"a message from {self.name} is missing", out)
+        elif had_gap and not self._early:
+            self._gap_ends = math.inf
+            self._restate(self._status(self._births), _sent_at(payload, now), out)
+
+    def _apply(self, kind: str, address: str, payload: Any, now: float, out: Outcome) -> None:
+        if address not in self._metrics:
+            if self._survey and kind == "DBIRTH":
+                out.drops.append(drop("unknown_point", address))
+        elif kind == "DDEATH":
+            self._lose([address], f"{address} has died", out)
+        elif kind.endswith("BIRTH"):
+            self._born(address, payload, now, out)
+        elif address in self._births:
+            self._data(address, payload, now, out)
+        else:
+            out.drops.append(drop("out_of_sequence", f"{address}: {kind} before the device's birth"))
+            self.doubt(now, out)
+
+    def _born(self, address: str, payload: Any, now: float, out: Outcome) -> None:
+        points = self._status([address])
+        before = self._assembler.latest(points)
+        self._assembler.forget(points)
+        self._awaited.pop(address, None)
+        self._births[address] = Birth(payload)
+        self._data(address, payload, now, out)
+        if len(self._assembler.latest(reading.point for reading in before)) < len(before):
+            self._report_lost([address], f"{address} was born again without some of its points", out)
+            others = self._status(self._births)
+        else:
+            others = [other for other in self._assembler.siblings(points) if other.topic != address]
+        # The core forgot a lost device whole, even the points that it has at another address.
+        self._restate(others, _sent_at(payload, now), out)
+        if self._survey:
+            out.drops += self._unmapped(address)
+
+    def _data(self, address: str, payload: Any, now: float, out: Outcome) -> None:
+        birth, batches = self._births[address], [dict[Point, Reading]()]
+        for name, metric in birth.live(payload.metrics):
+            points = [point for point in self._metrics[address].get(name, ()) if not point.command]
+            if name not in birth.declared and (points or not name):
+                out.drops.append(
+                    drop("out_of_sequence", f"{address}: a metric that its birth did not declare")
+                )
+                self.doubt(now, out)
+                continue
+            for point in points:
+                # A closing and the trip after it may share a message, and the core must see both.
+                if point in batches[-1]:
+                    batches.append({})
+                raw = get_value(metric, birth.declared[name].datatype)
+                batches[-1][point] = read(point, raw, _sent_at(payload, now), _quality(metric), out.drops)
+        for batch in batches:
+            out.events += self._assembler.events(list(batch.values()), gateway=self.name, standing=True)
+
+    def _restate(self, points: Iterable[Point], ts: float, out: Outcome) -> None:
+        readings = [reading._replace(ts=ts) for reading in self._assembler.latest(points)]
+        out.events += self._assembler.events(readings, gateway=self.name, standing=True)
+
+    def _lose(self, addresses: Sequence[str], reason: str, out: Outcome) -> None:
+        self._report_lost(addresses, reason, out)
+        self._assembler.forget(self._status(addresses))
+        for address in addresses:
+            self._births.pop(address, None)
+            self._awaited.pop(address, None)
+
+    def _report_lost(self, addresses: Iterable[str], reason: str, out: Outcome) -> None:
+        if devices := {point.device for point in self._status(addresses) if self._assembler.is_scada(point)}:
+            out.events.append(Lost(tuple(sorted(devices)), reason))
+
+    def _status(self, addresses: Iterable[str]) -> list[Point]:
+        on_metrics = (points for address in addresses for points in self._metrics[address].values())
+        return [point for points in on_metrics for point in points if not point.command]
+
+    def _unmapped(self, address: str) -> list[Drop]:
+        """For a survey: metrics that the map leaves out, and command points that the birth lacks."""
+        declared, mapped = self._births[address].declared, self._metrics[address]
+        housekeeping = (BD_SEQ, "Node Control/", "Device Control/", "Properties/")
+        unknown = [
+            drop("unknown_point", f"{address} {name}")
+            for name, metric in declared.items()
+            if name not in mapped
+            and not name.startswith(housekeeping)
+            and metric.datatype != DataType.TEMPLATE
+        ]
+        absent = [name for name in mapped if name not in declared]
+        return unknown + [drop("invalid", f"{address}: its birth has no metric {name}") for name in absent]
+
+
+def _bd_seq(payload: Any) -> object:
+    found = (metric for metric in payload.metrics if metric.name == BD_SEQ.encode())
+    return next((get_value(metric, DataType.UINT64) for metric in found), None)
+
+
+def _sent_at(payload: Any, now: float) -> float:
+    """Not a metric's own time, which is that of its last change and says nothing of the node's clock."""
+    return payload.timestamp / 1e3 if 0 < payload.timestamp < 1e14 else now
+
+
+def _quality(metric: Any) -> Quality:
+    for key, held in zip(metric.properties.keys, metric.properties.values, strict=False):
+        if key == QUALITY.encode():
+            code = held.int_value or held.long_value
+            return "good" if code == GOOD else "stale" if code == STALE else "bad"
+    return "good"

@@ -1,0 +1,118 @@
+"""The point map from the gateway's side: status goes out through it, and commands come in."""
+
+import itertools
+import secrets
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from adapters.simulator.dialects.dialect import Native
+from config.places import Scalar, comparable, tidy
+from config.pointmap import ENVELOPE, METER, OUTAGE, PHASES, SET_POINTS, UNKNOWN, Point
+
+NEVER_S = 1e6
+"""The life given to a command whose dialect carries no expiry."""
+
+
+def source_of(point: Point) -> str:
+    """The native topic whose messages feed a status point."""
+    metered = point.field in METER and point.device.startswith("load.")
+    return f"{'oms' if point.field in OUTAGE else 'ami' if metered else 'scada'}/{point.device}"
+
+
+class PointTable:
+    def __init__(self, points: Iterable[Point]) -> None:
+        self._status: dict[str, list[Point]] = defaultdict(list)
+        self._dispatches: set[str] = set()
+        for point in points:
+            if not point.command:
+                self._status[source_of(point)].append(point)
+            elif point.field == "action" and point.spell("dispatch") is not None:
+                self._dispatches.add(point.device)
+        self._running: dict[str, bool] = {}
+        self._registers: dict[str, dict[str, Any]] = defaultdict(dict)
+        self._meters: dict[str, dict[str, Mapping[str, Any]]] = defaultdict(dict)
+        self._ids = (f"{run}-{count}" for run in [secrets.token_hex(4)] for count in itertools.count(1))
+
+    def status(self, suffix: str, message: Mapping[str, Any]) -> list[tuple[Point, Scalar | None]]:
+        """The gateway's value of each point that the message sets; None where it has none."""
+        if suffix.startswith("ami/"):
+            suffix, message = self._whole_load(suffix, message)
+        if "running" in message:
+            self._running[suffix.removeprefix("scada/")] = message["running"]
+        ours = ((point, _field(point, message)) for point in self._status.get(suffix, ()))
+        return [(point, _theirs(point, value)) for point, value in ours if value is not None]
+
+    def commands(self, written: Iterable[tuple[Point, object]], now: float) -> list[Native]:
+        """The commands that one message's writes amount to."""
+        by_device: dict[str, dict[str, Any]] = defaultdict(dict)
+        for point, raw in written:
+            if (value := _ours(point, raw)) is not None:
+                by_device[point.device][point.field] = value
+        orders = ((device, self._order(device, fields)) for device, fields in by_device.items())
+        envelope = {"step": 0, "ts": now, "expires": now + NEVER_S}
+        return [
+            (f"command/{name}", {"id": next(self._ids), **envelope, **order})
+            for name, order in orders
+            if order
+        ]
+
+    def _order(self, device: str, fields: dict[str, Any]) -> dict[str, Any] | None:
+        """Set-points are registers: they keep their values, and act at once only on a running unit."""
+        registers = self._registers[device]
+        registers.update({name: fields[name] for name in SET_POINTS if name in fields})
+        moves = self._running.get(device) and device not in self._dispatches and fields.keys() & {*SET_POINTS}
+        action = fields.get("action") or ("tap" if "tap" in fields else "dispatch" if moves else None)
+        if action is None:
+            return None
+        order = {"action": action, **{name: fields[name] for name in ENVELOPE if name in fields}}
+        if action == "start":
+            order["mode"] = registers.setdefault("mode", "following")
+        if action == "tap":
+            order["tap"] = round(registers.get("tap", 0))
+        elif action in ("start", "dispatch") and (
+            registers.get("mode") == "forming" or "voltage_pu" in fields
+        ):
+            order["voltage_pu"] = registers.get("voltage_pu", 1.0)
+        elif action in ("start", "dispatch"):
+            order |= {name: registers.get(name, 0.0) for name in PHASES}
+        return order
+
+    def _whole_load(self, suffix: str, message: Mapping[str, Any]) -> tuple[str, Mapping[str, Any]]:
+        """The field's meters need not be the map's, so each of the map's gets an equal share of the load."""
+        load = "/".join(suffix.split("/")[:2])
+        self._meters[load][suffix] = message
+        shares = len({point.topic for point in self._status.get(load, ())}) or 1
+        meters = self._meters[load].values()
+        power = {
+            name: sum(meter.get(name, 0.0) for meter in meters) / shares for name in PHASES if name in message
+        }
+        return load, {**message, **power}
+
+
+def _field(point: Point, message: Mapping[str, Any]) -> Any:
+    for total, phases in PHASES.items():
+        if total in message and point.field in (total, *phases):
+            value = message[total]
+            each = [*value, 0.0, 0.0] if isinstance(value, list | tuple) else [value / 3] * 3
+            return sum(each) if point.field == total else each[phases.index(point.field)]
+    if point.field in ("closed", "open") and "closed" in message:
+        return UNKNOWN if message["closed"] is None else message["closed"] == (point.field == "closed")
+    if point.field == "mode" and "running" in message:
+        return message.get("mode") or "stopped"
+    # A native report may leave out a flag that is down, but a gateway's point always has a value.
+    return message.get(point.field, False if point.field in ("fault_seen", "lockout", "local") else None)
+
+
+def _theirs(point: Point, value: Any) -> Scalar | None:
+    if isinstance(value, bool | str):
+        return None if value == UNKNOWN and not point.values else point.spell(value)
+    return tidy(round(value / point.scale, 9))
+
+
+def _ours(point: Point, raw: object) -> Scalar | None:
+    if point.values:
+        return next((ours for theirs, ours in point.values if comparable(theirs) == comparable(raw)), None)
+    if point.field in ("id", "action", "mode"):
+        return raw if isinstance(raw, str) else None
+    return tidy(raw * point.scale) if isinstance(raw, int | float) else None
