@@ -1,0 +1,1 @@
+"""Independent judges of the planner. Nothing here but the tests imports `formulation` or `adapters`."""
