@@ -1,0 +1,155 @@
+"""How the devices take the controller's commands."""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from adapters.simulator.agenda import Agenda, Record
+from adapters.simulator.link import Payload
+from adapters.simulator.switchgear import Switchgear
+from adapters.simulator.telemetry import Telemetry
+from adapters.simulator.truth import Truth
+from adapters.simulator.units import Mode, Unit
+
+REMEMBERED_IDS = 10_000
+
+
+class Command(BaseModel):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+
+    id: str | int
+    expires: float
+    action: Literal["open", "close", "start", "dispatch", "stop", "tap"]
+    step: int | None = None
+    mode: Mode | None = None
+    voltage_pu: float | None = None
+    kw: float | None = None
+    kvar: float | None = None
+    tap: int | None = None
+
+
+class Devices:
+    def __init__(
+        self,
+        truth: Truth,
+        switchgear: Switchgear,
+        telemetry: Telemetry,
+        agenda: Agenda,
+        record: Record,
+        operate_s: float,
+        on_shed: Callable[[], None],
+    ) -> None:
+        self._truth, self._switchgear, self._telemetry = truth, switchgear, telemetry
+        self._agenda, self._record = agenda, record
+        self._operate_s, self._on_shed = operate_s, on_shed
+        self._seen: dict[str | int, None] = {}
+        self.slow: list[tuple[str, float]] = []
+        self.outcomes: Counter[str] = Counter()
+        """How many commands were obeyed, and how many dropped for each reason."""
+
+    def take(self, device: str, payload: Payload) -> None:
+        try:
+            command = Command.model_validate(payload)
+        except ValidationError:
+            return self._drop(device, "malformed")
+        if not self._fits(device, command):
+            return self._drop(device, "unknown")
+        if command.id in self._seen:
+            return self._drop(device, "repeated")
+        self._seen[command.id] = None
+        if len(self._seen) > REMEMBERED_IDS:
+            del self._seen[next(iter(self._seen))]
+        if command.expires < self._agenda.now:
+            return self._drop(device, "expired")
+        if device in self._truth.tags:
+            self._record.violation("tagged", device, f"told to {command.action} while tagged")
+        delay_s = max((delay_s for name, delay_s in self.slow if name == device), default=self._operate_s)
+        return self._agenda.after(delay_s, partial(self._obey, device, command))
+
+    def _drop(self, device: str, reason: str) -> None:
+        self.outcomes[reason] += 1
+        self._record.note("dropped", device, f"command dropped: {reason}")
+
+    def _fits(self, device: str, command: Command) -> bool:
+        model = self._truth.model
+        if command.action in ("open", "close"):
+            return self._truth.is_switchable(device)
+        if command.action == "tap":
+            in_range = device in model.remote_taps and abs(command.tap or 0) <= model.regulators[device].reach
+            return command.tap is not None and in_range
+        if command.voltage_pu is not None and not 0.5 <= command.voltage_pu <= 1.5:
+            return False
+        return device in model.machines and (command.action != "start" or command.mode is not None)
+
+    def _obey(self, device: str, command: Command) -> None:
+        truth = self._truth
+        for reason, devices in (("stuck", truth.stuck), ("local", truth.local)):
+            if device in devices:
+                return self._drop(device, reason)
+        if command.action == "start" and not truth.units[device].available:
+            return self._drop(device, "unavailable")
+        self.outcomes["obeyed"] += 1
+        self._record.note(command.action, device, _describe(command))
+        self._telemetry.ask(device)
+        if command.action in ("open", "stop"):
+            self._on_shed()
+        match command.action:
+            case "open" | "close":
+                self._switchgear.operate(device, command.action == "close")
+            case "tap":
+                truth.taps[device] = command.tap or 0
+            case "start":
+                return self._start(truth.units[device], command)
+            case "dispatch":
+                return _set(truth.units[device], command)
+            case "stop":
+                truth.units[device].stop()
+        return self._switchgear.follow(commanded=device)
+
+    def _start(self, unit: Unit, command: Command) -> None:
+        if unit.mode == command.mode or unit.starting:
+            _set(unit, command)
+        elif self._may_start(unit, command):
+            unit.starting = start = object()
+            _set(unit, command)
+            self._agenda.after(unit.spec.start_s, partial(self._come_on, unit, start, command))
+
+    def _come_on(self, unit: Unit, start: object, command: Command) -> None:
+        if unit.starting is not start:
+            return
+        unit.starting = None
+        # A follower that finds its bus gone dead in the meantime just fails to synchronise.
+        if (command.mode == "forming" or self._truth.is_live(unit.spec.name)) and self._may_start(
+            unit, command
+        ):
+            unit.mode, unit.started_at = command.mode, self._agenda.now
+            self._switchgear.follow(commanded=unit.spec.name)
+
+    def _may_start(self, unit: Unit, command: Command) -> bool:
+        name, live = unit.spec.name, self._truth.is_live(unit.spec.name)
+        if command.mode == "forming" and live:
+            self._record.violation("forming_on_live_bus", name, "told to form on a live bus")
+        elif command.mode == "forming" and not unit.spec.black_start:
+            self._record.violation("cannot_form", name, "told to form, but it cannot black-start")
+        elif command.mode == "following" and (not live or unit.mode):
+            self._record.violation("following_on_dead_bus", name, "told to follow with no source to follow")
+        else:
+            return True
+        return False
+
+
+def _set(unit: Unit, command: Command) -> None:
+    if unit.mode or unit.starting:
+        kw = unit.set_point.real if command.kw is None else command.kw
+        kvar = unit.set_point.imag if command.kvar is None else command.kvar
+        unit.set_point = complex(kw, kvar)
+        unit.voltage_pu = command.voltage_pu or unit.voltage_pu
+
+
+def _describe(command: Command) -> str:
+    figures = ((command.voltage_pu, "{:.3f} pu"), (command.kw, "{:.0f} kW"), (command.tap, "{:+d}"))
+    shown = [form.format(value) for value, form in figures if value is not None]
+    return " ".join([command.action, *([command.mode] if command.mode else []), *shown])

@@ -1,0 +1,137 @@
+"""Keeping the power flow up to date, and the time-delayed relays that watch it."""
+
+from adapters.simulator.agenda import Agenda, Record
+from adapters.simulator.demand import Demand, Sunshine
+from adapters.simulator.gauges import Excess
+from adapters.simulator.physics import Conditions, Physics
+from adapters.simulator.switchgear import Switchgear
+from adapters.simulator.truth import Truth
+from config.scenario import Scenario
+from config.site import Site
+
+TRIPPING = ("overload", "reverse_power", "kva", "unbalance")
+"""The rest wear a unit or the network, but no relay would stop it."""
+
+
+class Flow:
+    def __init__(
+        self,
+        site: Site,
+        scenario: Scenario,
+        physics: Physics,
+        truth: Truth,
+        switchgear: Switchgear,
+        agenda: Agenda,
+        record: Record,
+    ) -> None:
+        self._physics, self._truth, self._switchgear = physics, truth, switchgear
+        self._agenda, self._record = agenda, record
+        self._step_s = site.control.step_s
+        self._delay_s = scenario.protection.relay_delay_s or 0.8 * self._step_s
+        self.demand = Demand(truth.model, scenario.cold_load or site.cold_load, truth.supplied)
+        self._sunshine = Sunshine(truth.model, site, scenario, agenda.now)
+        self._solved: tuple[object, ...] = ()
+        self._network: list[Excess] = []
+        self._timing: dict[tuple[str, str], float | None] = {}
+        """For each broken limit, when it will count; None once it has."""
+        self._metered_at = agenda.now
+        self._excused = True
+        self.solutions = 0
+
+    @property
+    def timing(self) -> bool:
+        """Whether a limit is broken that has yet to count."""
+        return any(due is not None for due in self._timing.values())
+
+    def excuse(self) -> None:
+        """The next change of output is forced on the units, so it is not held against their ramp."""
+        self._excused = True
+
+    def meter(self, now: float) -> None:
+        """Run the units' stores up to a time. Their output has been steady since the last call."""
+        for unit in self._truth.units.values():
+            if unit.mode:
+                unit.run_for(now - self._metered_at)
+        self._metered_at = now
+
+    def update(self) -> None:
+        while True:
+            self._solve()
+            if not (tripping := self._judge()):
+                return
+            for name, cause in tripping.items():
+                self._switchgear.trip_unit(name, cause.replace("_", " "))
+            self._switchgear.follow()
+
+    def _conditions(self) -> Conditions:
+        truth, now = self._truth, self._agenda.now
+        sun = self._sunshine.share(now)
+        units = truth.units.items()
+        return Conditions(
+            closed=frozenset(truth.closed),
+            live=truth.live,
+            substations=truth.live_substations,
+            forming={name: unit.voltage_pu for name, unit in units if unit.mode == "forming"},
+            following={name: unit.following_kva(sun) for name, unit in units if unit.mode == "following"},
+            demand=self.demand.multiples(truth.supplied, now),
+            generating=self._sunshine.generating(truth.live, now),
+            sun=sun,
+            taps={name: truth.taps[name] for name in truth.model.remote_taps},
+        )
+
+    def _solve(self) -> None:
+        truth, now = self._truth, self._conditions()
+        key = (now.closed, now.substations, now.forming, now.following, now.demand.tobytes())
+        key_all = (*key, now.generating, now.sun, now.taps)
+        if key_all != self._solved:
+            self._solved = key_all
+            self.solutions += 1
+            if not truth.islands:
+                self._network = []
+            elif self._physics.solve(now):
+                self._read(now)
+            else:
+                self._network = [Excess("collapse", "", "the power flow has no solution")]
+        if self._excused:
+            self._excused = False
+            for unit in truth.units.values():
+                unit.history.clear()
+
+    def _read(self, conditions: Conditions) -> None:
+        truth, now = self._truth, self._agenda.now
+        self._network = list(self._physics.excesses(conditions.live))
+        truth.taps = {name: self._physics.tap(name) for name in truth.taps}
+        for name in conditions.forming:
+            truth.units[name].give(self._physics.forming_kva(name), now, self._step_s)
+        for name, kva in conditions.following.items():
+            phases = len(truth.units[name].machine.nodes)
+            truth.units[name].give((kva / phases,) * phases, now, self._step_s)
+
+    def _judge(self) -> dict[str, str]:
+        """Time the broken limits. Return the units that must trip, each with the cause."""
+        now = self._agenda.now
+        broken = {(excess.kind, ""): excess for excess in self._network}
+        tripping = {}
+        for name, unit in self._truth.units.items():
+            if not unit.mode:
+                continue
+            if unit.grossly_overloaded():
+                text = f"{unit.kva.real:.0f} kW against {unit.spec.p_kw[1]:.0f}"
+                self._record.violation("overload", name, text)
+                tripping[name] = "overload"
+            elif (unit.empty and unit.kva.real > 0) or (unit.empty and unit.spec.kind != "storage"):
+                self._record.violation("empty", name, "ran out while running")
+                tripping[name] = "running out"
+            else:
+                broken |= {(excess.kind, name): excess for excess in unit.excesses(now, self._step_s)}
+        self._timing = {key: due for key, due in self._timing.items() if key in broken}
+        for key, excess in broken.items():
+            if key not in self._timing:
+                self._timing[key] = now + self._delay_s
+                self._agenda.after(self._delay_s, lambda: None)
+            elif (due := self._timing[key]) is not None and due <= now:
+                self._timing[key] = None
+                self._record.violation(excess.kind, excess.element, excess.text)
+                if excess.kind in TRIPPING:
+                    tripping[excess.element] = excess.kind
+        return tripping

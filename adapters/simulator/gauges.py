@@ -1,0 +1,97 @@
+"""Voltages and loadings read from a solved circuit, against the limits that they must keep."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adapters.simulator.model import Model
+
+VOLTAGE_TOLERANCE_PU = 0.002
+RATING_TOLERANCE = 0.01
+SERVICE_KV = 1 / np.sqrt(3)
+"""Line to neutral. A line below it is a service drop, which has no thermal limit here."""
+
+
+@dataclass(frozen=True, slots=True)
+class Excess:
+    kind: str
+    element: str
+    text: str
+
+
+class Gauges:
+    """Made on the healthy circuit: a limit that it already breaks becomes "no worse than healthy"."""
+
+    def __init__(self, dss: Any, model: Model, band: tuple[float, float], live: NDArray[np.bool_]) -> None:
+        self._dss = dss
+        spans = list(_spans(model))
+        self._buses = [f"bus.{bus}" for bus, _, _, _ in spans]
+        self._ends = [(first, second) for _, first, second, _ in spans]
+        self._volts = np.array([volts for _, _, _, volts in spans])
+        self._section = np.array([model.section_of[bus] for bus in self._buses], dtype=int)
+        self._branches = [name.lower() for name in dss.PDElements.AllNames()]
+        self._nodes: list[str] = []
+        self.renumber()
+        healthy, seen = self._voltages(), live[self._section]
+        self._low = np.where(seen, np.minimum(band[0], healthy), band[0])
+        self._high = np.where(seen, np.maximum(band[1], healthy), band[1])
+        rated = np.array([_is_rated(dss, model, name) for name in self._branches], dtype=bool)
+        self._rating = np.where(rated, np.maximum(1.0, self._loadings()), np.inf)
+
+    def renumber(self) -> None:
+        """OpenDSS may number its nodes anew when an element is enabled or disabled."""
+        nodes = self._dss.Circuit.AllNodeNames()
+        if nodes != self._nodes:
+            self._nodes = nodes
+            place = {name.lower(): index for index, name in enumerate(nodes)}
+            self._index = np.array([[place.get(node, -1) for node in ends] for ends in self._ends], dtype=int)
+
+    def excesses(self, live: NDArray[np.bool_]) -> Iterator[Excess]:
+        """The worst case of each kind of limit that is broken."""
+        pu, on = self._voltages(), live[self._section]
+        for kind, limit, beyond in (
+            ("undervoltage", self._low, self._low - pu),
+            ("overvoltage", self._high, pu - self._high),
+        ):
+            worst = int(np.argmax(beyond * on))
+            if on[worst] and beyond[worst] > VOLTAGE_TOLERANCE_PU:
+                yield Excess(kind, self._buses[worst], f"{pu[worst]:.3f} pu against {limit[worst]:.3f}")
+        loading = self._loadings()
+        share = loading / self._rating
+        if share.size and share.max() > 1 + RATING_TOLERANCE:
+            worst = int(np.argmax(share))
+            yield Excess("rating", self._branches[worst], f"{loading[worst]:.0%} of its emergency rating")
+
+    def _voltages(self) -> NDArray[np.float64]:
+        # The zero at the end stands for ground, and for a node that has left the circuit.
+        volts = np.append(np.asarray(self._dss.Circuit.AllBusVolts()).view(complex), 0)
+        across: NDArray[np.float64] = np.abs(volts[self._index[:, 0]] - volts[self._index[:, 1]])
+        return across / self._volts
+
+    def _loadings(self) -> NDArray[np.float64]:
+        if not self._branches:
+            return np.zeros(0)
+        return np.nan_to_num(np.asarray(self._dss.PDElements.AllPctEmerg(False), dtype=float)) / 100
+
+
+def _spans(model: Model) -> Iterator[tuple[str, str, str, float]]:
+    """Each voltage that counts: its bus, the two nodes that it lies between, and its nominal value."""
+    for name, bus in model.buses.items():
+        if not bus.kv:
+            continue
+        if bus.grounded or len(bus.nodes) < 2:
+            yield from ((name, f"{name}.{node}", "", bus.kv * 1000) for node in bus.nodes)
+        else:
+            for first, second in zip(bus.nodes, (*bus.nodes[1:], bus.nodes[0]), strict=True):
+                yield name, f"{name}.{first}", f"{name}.{second}", bus.kv * 1000 * np.sqrt(3)
+
+
+def _is_rated(dss: Any, model: Model, name: str) -> bool:
+    if not name.startswith("line."):
+        return name.startswith(("transformer.", "autotrans."))
+    dss.Circuit.SetActiveElement(name)
+    bus = model.buses.get(dss.CktElement.BusNames()[0].lower().partition(".")[0])
+    return bus is not None and bus.kv >= SERVICE_KV

@@ -1,0 +1,218 @@
+"""The nonlinear flow of the field's present state, in one OpenDSS circuit that is edited as things change."""
+
+import cmath
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dss import DSSException
+from numpy.typing import NDArray
+
+from adapters.opendss.compiling import compile_model
+from adapters.simulator.gauges import Excess, Gauges
+from adapters.simulator.model import Machine, trace
+from adapters.simulator.survey import kind_of, survey
+from config.site import Site
+
+CONTROLS_DID_NOT_SETTLE = 485
+IDLE = ("energymeter", "monitor", "sensor")
+"""Nothing reads them, and they cost time at each change of topology."""
+
+_spare_engines: list[Any] = []
+"""OpenDSS never frees a context, so a closed circuit leaves its own for the next."""
+
+
+@dataclass(frozen=True, slots=True)
+class Conditions:
+    closed: Collection[str]
+    live: NDArray[np.bool_]
+    """By section."""
+    substations: Collection[str]
+    forming: Mapping[str, float]
+    following: Mapping[str, complex]
+    demand: NDArray[np.float64]
+    """By load, as a multiple of nominal."""
+    generating: Collection[str]
+    sun: float | None
+    taps: Mapping[str, int]
+
+
+class Physics:
+    def __init__(self, site: Site) -> None:
+        self._dss = dss = compile_model(site.feeder.model, _spare_engines.pop() if _spare_engines else None)
+        self._set: dict[tuple[str, str], object] = {}
+        self._rewired = False
+        self.model = model = survey(dss, site)
+        healthy = trace(model, model.normally_closed, model.substations)
+        live = np.array([section in healthy for section in range(model.sections)])
+        self._gauges = Gauges(dss, model, site.limits.voltage_pu, live)
+        self._ids = {name: f"ssr_unit{index}" for index, name in enumerate(model.machines)}
+        self.angles = {name: self._angles(machine) for name, machine in model.machines.items()}
+        self._loads = list(model.loads.items())
+        self._demand = np.full(len(self._loads), np.nan)
+        self._take_over()
+
+    def close(self) -> None:
+        _spare_engines.append(self._dss)
+        del self._dss
+
+    def solve(self, conditions: Conditions) -> bool:
+        """Return whether the flow converged."""
+        self._switch(conditions)
+        self._supply(conditions)
+        for index in np.flatnonzero(conditions.demand != self._demand):
+            name, load = self._loads[index]
+            self._draw(name.partition(".")[2], complex(load.kw, load.kvar) * conditions.demand[index])
+        self._demand = conditions.demand.copy()
+        if self._rewired:
+            # The last solution is a poor guess once the sources or the switches have changed.
+            self._dss.YMatrix.SolutionInitialized(False)
+        converged = self._converges()
+        if self._rewired:
+            self._gauges.renumber()
+        self._rewired = not converged
+        return converged
+
+    def excesses(self, live: NDArray[np.bool_]) -> Iterator[Excess]:
+        return self._gauges.excesses(live)
+
+    def forming_kva(self, unit: str) -> tuple[complex, ...]:
+        return tuple(
+            -self.kva(f"vsource.{self._ids[unit]}_{node}") for node in self.model.machines[unit].nodes
+        )
+
+    def kva(self, element: str) -> complex:
+        """What an element takes in at its first terminal."""
+        self._dss.Circuit.SetActiveElement(element)
+        return complex(*self._dss.CktElement.TotalPowers()[:2])
+
+    def tap(self, name: str) -> int:
+        regulator = self.model.regulators[name]
+        return round((float(self._winding(name).Tap()) - regulator.neutral) / regulator.step)
+
+    def _take_over(self) -> None:
+        """Silence what the field does itself, and give each unit a source for each of its modes."""
+        dss, model = self._dss, self.model
+        ours = {*model.breakers, *model.remote_taps}
+        silenced = {machine.spec.element for machine in model.machines.values()}
+        silenced |= {control for control, element in model.controls.items() if element in ours}
+        for name in map(str.lower, dss.Circuit.AllElementNames()):
+            if name in silenced or kind_of(name) in (*IDLE, "vsource"):
+                self._put(self._enable, name, False)
+        self._controls = {name: element for name, element in model.controls.items() if name not in silenced}
+        for name in model.switches:
+            dss.Circuit.SetActiveElement(name)
+            dss.CktElement.Close(2, 0)
+        for name, machine in model.machines.items():
+            self._add_unit(name, machine)
+        dss.Solution.LoadMult(1.0)
+        dss.Solution.Convergence(1e-5)
+
+    def _add_unit(self, name: str, machine: Machine) -> None:
+        # The elements are made on a name of ours and then moved, since a user's name is never a command.
+        dss, bus, phases = self._dss, self.model.buses[machine.bus], len(machine.nodes)
+        for node, angle in zip(machine.nodes, self.angles[name], strict=True):
+            dss.Text.Command(
+                f"New Vsource.{self._ids[name]}_{node} phases=1 basekv={bus.kv} angle={math.degrees(angle)}"
+                " r1=0 x1=1e-5 r0=0 x0=1e-5"
+            )
+            dss.CktElement.BusNames([f"{machine.bus}.{node}", f"{machine.bus}.0"])
+        delta = not bus.grounded and phases > 1
+        dss.Text.Command(
+            f"New Load.{self._ids[name]} phases={1 if delta and phases == 2 else phases}"
+            f" conn={'delta' if delta else 'wye'} kv={bus.kv * (math.sqrt(3) if phases > 1 else 1)}"
+            " kw=0 kvar=0 model=1 vminpu=0.6 vmaxpu=1.5"
+        )
+        dss.CktElement.BusNames([".".join([machine.bus, *map(str, machine.nodes)])])
+
+    def _angles(self, machine: Machine) -> tuple[float, ...]:
+        """A forming unit keeps its bus's healthy rotation, and the two legs of a centre tap in opposition."""
+        self._dss.Circuit.SetActiveBus(machine.bus)
+        phasors = np.asarray(self._dss.Bus.Voltages()).view(complex)
+        volts = dict(zip(self._dss.Bus.Nodes(), phasors, strict=True))
+        if min(abs(volts.get(node, 0)) for node in machine.nodes) < self.model.buses[machine.bus].kv * 500:
+            return tuple(-2 * math.pi / 3 * (node - 1) for node in machine.nodes)
+        sixth = math.pi / 3
+        first = volts[machine.nodes[0]]
+        return tuple(round(cmath.phase(volts[node] / first) / sixth) * sixth for node in machine.nodes)
+
+    def _switch(self, conditions: Conditions) -> None:
+        model = self.model
+        for name in model.switches:
+            self._put(self._conduct, name, name in conditions.closed)
+        for name in model.breakers:
+            if kind_of(name) == "capacitor":
+                self._put(self._connect_bank, name, name in conditions.closed)
+        for control, element in self._controls.items():
+            # On a dead bus a control would run to the end of its range.
+            self._put(self._enable, control, bool(conditions.live[model.section_of[element]]))
+        for name, tap in conditions.taps.items():
+            self._put(self._move_tap, name, tap)
+
+    def _supply(self, conditions: Conditions) -> None:
+        model = self.model
+        for name in model.substations:
+            self._put(self._enable, name, name in conditions.substations)
+        for name in model.uncontrolled:
+            self._put(self._enable, name, name in conditions.generating)
+            if conditions.sun is not None and kind_of(name) == "pvsystem":
+                self._put(self._shine, name, conditions.sun)
+        for name, unit in self._ids.items():
+            self._put(self._draw, unit, -conditions.following.get(name, 0j))
+            for node in model.machines[name].nodes:
+                self._put(self._enable, f"vsource.{unit}_{node}", name in conditions.forming)
+                self._put(self._hold_voltage, f"{unit}_{node}", conditions.forming.get(name, 1.0))
+
+    def _put(self, edit: Callable[[str, Any], None], name: str, value: object) -> None:
+        """Make an edit unless it is already made: most cost a new admittance matrix."""
+        key = (edit.__name__, name)
+        if self._set.get(key) != value:
+            self._set[key] = value
+            edit(name, value)
+
+    def _enable(self, name: str, on: bool) -> None:
+        self._dss.Circuit.SetActiveElement(name)
+        self._dss.CktElement.Enabled(on)
+        self._rewired = True
+
+    def _conduct(self, name: str, closed: bool) -> None:
+        self._dss.Circuit.SetActiveElement(name)
+        (self._dss.CktElement.Close if closed else self._dss.CktElement.Open)(1, 0)
+        self._rewired = True
+
+    def _connect_bank(self, name: str, closed: bool) -> None:
+        self._dss.Capacitors.Name(name.partition(".")[2])
+        self._dss.Capacitors.States([int(closed)] * self._dss.Capacitors.NumSteps())
+        self._conduct(name, closed)
+
+    def _winding(self, name: str) -> Any:
+        self._dss.Transformers.Name(name.partition(".")[2])
+        self._dss.Transformers.Wdg(self.model.regulators[name].winding)
+        return self._dss.Transformers
+
+    def _move_tap(self, name: str, tap: int) -> None:
+        regulator = self.model.regulators[name]
+        self._winding(name).Tap(regulator.neutral + tap * regulator.step)
+
+    def _shine(self, name: str, share: float) -> None:
+        self._dss.PVsystems.Name(name.partition(".")[2])
+        self._dss.Properties.Value("irradiance", str(share))
+
+    def _draw(self, load: str, kva: complex) -> None:
+        self._dss.Loads.Name(load)
+        self._dss.Loads.kW(kva.real)
+        self._dss.Loads.kvar(kva.imag)
+
+    def _hold_voltage(self, source: str, pu: float) -> None:
+        self._dss.Vsources.Name(source)
+        self._dss.Vsources.PU(pu)
+
+    def _converges(self) -> bool:
+        try:
+            self._dss.Solution.Solve()
+        except DSSException as error:
+            if error.args[0] != CONTROLS_DID_NOT_SETTLE:
+                return False
+        return bool(self._dss.Solution.Converged() and np.isfinite(self._dss.Circuit.AllBusVMag()).all())

@@ -1,0 +1,176 @@
+"""A scenario's events, as they befall the field."""
+
+from collections.abc import Collection, Iterator
+from functools import partial
+from itertools import count
+from typing import Any
+
+from adapters.simulator.agenda import Agenda, Record
+from adapters.simulator.commands import Devices
+from adapters.simulator.flow import Flow
+from adapters.simulator.link import Link
+from adapters.simulator.model import matching
+from adapters.simulator.switchgear import Switchgear
+from adapters.simulator.telemetry import Telemetry
+from adapters.simulator.truth import Truth
+from config import scenario as events
+from config.hints import hint
+from config.scenario import Event, Scenario
+
+
+class Script:
+    def __init__(
+        self,
+        truth: Truth,
+        switchgear: Switchgear,
+        flow: Flow,
+        devices: Devices,
+        telemetry: Telemetry,
+        link: Link,
+        agenda: Agenda,
+        record: Record,
+    ) -> None:
+        self._truth, self._switchgear, self._flow, self._devices = truth, switchgear, flow, devices
+        self._telemetry, self._link, self._agenda, self._record = telemetry, link, agenda, record
+        self._requests = count(1)
+        self.pending = 0
+        """Events that have yet to begin or to end."""
+
+    def problems(self, scenario: Scenario) -> Iterator[str]:
+        """The scenario's names that fit nothing on this feeder."""
+        model = self._truth.model
+        groups = scenario.cold_load.group if scenario.cold_load else ()
+        named: list[tuple[str, str, Collection[str]]] = [
+            (f"event[{number}] ({event.kind})", event.element, self._candidates(event))
+            for number, event in enumerate(scenario.event, 1)
+            if event.element
+        ]
+        named += [
+            ("protection.reclosers", n, model.switches) for n in scenario.protection.reclosers if n != "*"
+        ]
+        named += [("cold_load.group", name, model.loads) for group in groups for name in group.loads]
+        for place, name, candidates in named:
+            if name not in candidates and not matching([name], candidates):
+                yield f"{place}: {name} is nothing here that it can apply to{hint(name, candidates)}"
+
+    def schedule(self, event: Event, delay_s: float) -> None:
+        self.pending += 1
+        self._agenda.after(delay_s, partial(self._begin, event))
+
+    def _candidates(self, event: Event) -> Collection[str]:
+        model = self._truth.model
+        match event:
+            case events.Supply():
+                return model.substations
+            case events.UnitTrip():
+                return model.machines
+            case events.LoadChange():
+                return model.loads
+            case events.Manual():
+                return [*model.switches, *model.breakers]
+            case events.Stuck() | events.Slow() | events.Local():
+                return [*model.switches, *model.breakers, *model.machines, *model.remote_taps]
+            case _:
+                return model.section_of
+
+    def _begin(self, event: Event) -> None:
+        self.pending -= 1
+        self._record.note("event", event.element or "", _describe(event))
+        if isinstance(event, events.Request):
+            request = {
+                "id": f"scenario-{self._agenda.now:.0f}-{next(self._requests)}",
+                "action": event.action,
+            }
+            self._telemetry.send(
+                "", "operator", request | ({"element": event.element} if event.element else {})
+            )
+            return
+        candidates = self._candidates(event)
+        names = [event.element] if event.element in candidates else matching([event.element], candidates)
+        if isinstance(event, events.Comms):
+            self._hold(self._link.troubles, (event, set(names)), event)
+        elif isinstance(event, events.LoadChange):
+            self._flow.demand.rescale(names, event.scale)
+        else:
+            for name in names:
+                self._befall(name, event)
+        self._flow.excuse()
+        self._switchgear.follow()
+
+    def _befall(self, name: str, event: Event) -> None:
+        truth = self._truth
+        match event:
+            case events.Fault():
+                self._fault(name, event)
+            case events.Repair():
+                self._switchgear.repair(name)
+                self._telemetry.outage(name, faulted=False)
+            case events.Supply():
+                _mark(truth.lost, name, not event.live)
+            case events.Stuck():
+                self._hold(truth.stuck, name, event)
+            case events.Slow():
+                self._hold(self._devices.slow, (name, event.delay_s), event)
+            case events.UnitTrip():
+                truth.units[name].stop()
+                self._hold(truth.units[name].barred, event, event)
+            case events.Tag():
+                _mark(truth.tags, name, event.tagged)
+                self._telemetry.outage(name, tagged=event.tagged)
+            case events.Local():
+                _mark(truth.local, name, event.local)
+            case events.Manual():
+                self._switchgear.operate(name, event.closed)
+
+    def _fault(self, name: str, event: events.Fault) -> None:
+        truth = self._truth
+        if event.reported:
+            self._telemetry.outage(name, faulted=True)
+        if name in truth.units:
+            truth.units[name].stop()
+            if not event.passing and name not in truth.faults:
+                truth.units[name].barred.append(name)
+                truth.faults[name] = event
+        elif truth.is_live(name) or not event.passing:
+            truth.faults.setdefault(name, event)
+
+    def _hold(self, among: list[Any], item: object, event: events.Lasting) -> None:
+        """Keep an item in a list for as long as an event lasts."""
+
+        def end() -> None:
+            self.pending -= 1
+            among.remove(item)
+
+        among.append(item)
+        if event.for_s is not None:
+            self.pending += 1
+            self._agenda.after(event.for_s, end)
+
+
+def _mark(names: set[str], name: str, present: bool) -> None:
+    if present:
+        names.add(name)
+    else:
+        names.discard(name)
+
+
+def _describe(event: Event) -> str:
+    match event:
+        case events.Fault():
+            return "passing fault" if event.passing else "fault"
+        case events.Supply():
+            return "grid back" if event.live else "grid lost"
+        case events.Tag():
+            return "tagged" if event.tagged else "tag lifted"
+        case events.Local():
+            return "in local control" if event.local else "in remote control"
+        case events.Manual():
+            return "closed by hand" if event.closed else "opened by hand"
+        case events.LoadChange():
+            return f"demand is {event.scale:.0%} of the model's"
+        case events.Request():
+            return f"operator asks for {event.action}"
+        case _:
+            return {"repair": "repaired", "comms": "link in trouble", "trip": "tripped"}.get(
+                event.kind, event.kind
+            )

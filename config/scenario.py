@@ -1,0 +1,193 @@
+"""The scenario file's schema: how the simulated field behaves, and what happens to it when."""
+
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from config.errors import InputError
+from config.loading import load_toml
+from config.schema import Fraction, Name, NonNegative, Positive, Section
+from config.site import ColdLoad
+
+BUNDLED = Path(__file__).parent / "scenarios"
+
+
+class Timed(Section):
+    at_s: NonNegative = 0.0
+
+
+class Lasting(Timed):
+    for_s: Positive | None = None
+    """How long it lasts. Default: for ever."""
+
+
+class Fault(Timed):
+    """A short circuit. A passing one goes out once it has lost its supply."""
+
+    kind: Literal["fault"] = "fault"
+    element: Name
+    passing: bool = False
+    reported: bool = False
+    """Whether the outage management system tells of it."""
+
+
+class Repair(Timed):
+    kind: Literal["repair"] = "repair"
+    element: Name
+
+
+class Supply(Timed):
+    """The grid behind a substation goes or comes back. With no element, behind all of them."""
+
+    kind: Literal["supply"] = "supply"
+    element: Name = "*"
+    live: bool
+
+
+class Stuck(Lasting):
+    """Devices or units that neither obey nor trip."""
+
+    kind: Literal["stuck"] = "stuck"
+    element: Name
+
+
+class Slow(Lasting):
+    kind: Literal["slow"] = "slow"
+    element: Name
+    delay_s: Positive
+
+
+class Comms(Lasting):
+    """Trouble on the link to some devices."""
+
+    kind: Literal["comms"] = "comms"
+    element: Name = "*"
+    affects: Literal["reports", "commands", "both"] = "both"
+    lost: Fraction = 0.0
+    repeated: Fraction = 0.0
+    delay_s: NonNegative = 0.0
+    jitter_s: NonNegative = 0.0
+    """A further random delay of up to this, which lets messages overtake one another."""
+    quality: Literal["good", "bad", "stale"] = "good"
+    clock_offset_s: float = 0.0
+
+
+class UnitTrip(Lasting):
+    """A unit stops, and is unavailable while this lasts."""
+
+    kind: Literal["trip"] = "trip"
+    element: Name
+
+
+class LoadChange(Timed):
+    """True demand becomes `scale` times the model's."""
+
+    kind: Literal["load"] = "load"
+    element: Name = "*"
+    scale: Annotated[float, Field(ge=0, le=100)]
+
+
+class Tag(Timed):
+    """A crew's tag: on a remote device it forbids operating it, on anything else energising its section."""
+
+    kind: Literal["tag"] = "tag"
+    element: Name
+    tagged: bool = True
+
+
+class Local(Timed):
+    kind: Literal["local"] = "local"
+    element: Name
+    local: bool = True
+
+
+class Manual(Timed):
+    """Someone on site operates a device by hand."""
+
+    kind: Literal["manual"] = "manual"
+    element: Name
+    closed: bool
+
+
+class Request(Timed):
+    """The control room asks the controller for something."""
+
+    kind: Literal["operator"] = "operator"
+    action: Literal["release", "reset", "return"]
+    element: Name | None = None
+
+
+Event = (
+    Fault | Repair | Supply | Stuck | Slow | Comms | UnitTrip | LoadChange | Tag | Local | Manual | Request
+)
+
+
+class Telemetry(Section):
+    period_s: Positive | None = None
+    """Between periodic SCADA reports. Default: a step, or a third of `stale_after_s` if that is less."""
+    fault_indicators: bool = True
+    ami: bool = True
+    ami_period_s: Positive | None = None
+    """Default: five SCADA periods."""
+
+
+class Protection(Section):
+    reclosers: tuple[Name, ...] = ("*",)
+    """The remote switches that can break a fault. So can the first one after a source."""
+    recloses: Annotated[int, Field(ge=0, le=4)] = 1
+    reclose_s: Positive | None = None
+    """Default: a tenth of a step."""
+    relay_delay_s: Positive | None = None
+    """How long a limit must stay broken to count. Default: 0.8 of a step."""
+
+
+def _rising(points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if any(later[0] <= earlier[0] for earlier, later in pairwise(points)):
+        raise ValueError("needs its times in rising order")
+    return points
+
+
+class Sun(Section):
+    profile: Annotated[tuple[tuple[NonNegative, Fraction], ...], AfterValidator(_rising)] = ()
+    """Seconds from the start, and solar output as a share of rating. Linear between points."""
+    reconnect_s: NonNegative | None = None
+    """Default: the site's."""
+
+
+class Scenario(Section):
+    version: Literal[1]
+    description: str = ""
+    site: str | None = None
+    """The bundled case that `ssr demo` runs it on when given no site."""
+    start: Literal["normal", "blackout"] = "normal"
+    seed: int = 0
+    operate_s: NonNegative | None = None
+    """How long a device takes to obey. Default: a sixtieth of a step."""
+    expect_kw: NonNegative | None = None
+    """The nominal load that `ssr demo` must end with, at least."""
+    telemetry: Telemetry = Telemetry()
+    protection: Protection = Protection()
+    cold_load: ColdLoad | None = None
+    """How load truly comes back. Default: as the site file says."""
+    solar: Sun = Sun()
+    event: tuple[Annotated[Event, Field(discriminator="kind")], ...] = ()
+
+
+def bundled_scenarios() -> list[str]:
+    return sorted(path.stem for path in BUNDLED.glob("*.toml"))
+
+
+def scenario_path(path_or_name: str | Path) -> Path:
+    path, name = Path(path_or_name), str(path_or_name).lower()
+    if not path.is_file() and name in bundled_scenarios():
+        return BUNDLED / f"{name}.toml"
+    if not path.exists():
+        known = ", ".join(bundled_scenarios())
+        raise InputError(f"{path}: no such file, and no bundled scenario of that name (there are: {known})")
+    return path
+
+
+def load_scenario(path_or_name: str | Path) -> Scenario:
+    return load_toml(scenario_path(path_or_name), Scenario)
