@@ -152,8 +152,18 @@ def _rising(points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float
 class Sun(Section):
     profile: Annotated[tuple[tuple[NonNegative, Fraction], ...], AfterValidator(_rising)] = ()
     """Seconds from the start, and solar output as a share of rating. Linear between points."""
+    forecast: bool = True
+    """Whether the profile is also published as the forecast."""
     reconnect_s: NonNegative | None = None
     """Default: the site's."""
+
+
+class Expect(Section):
+    """Where `ssr demo` must end for restoration to count as complete."""
+
+    served_kw: NonNegative = 0.0
+    normal: bool = False
+    """Every switch is back in its normal position, and no unit is forming."""
 
 
 class Scenario(Section):
@@ -165,14 +175,19 @@ class Scenario(Section):
     seed: int = 0
     operate_s: NonNegative | None = None
     """How long a device takes to obey. Default: a sixtieth of a step."""
-    expect_kw: NonNegative | None = None
-    """The nominal load that `ssr demo` must end with, at least."""
+    expect: Expect = Expect()
     telemetry: Telemetry = Telemetry()
     protection: Protection = Protection()
     cold_load: ColdLoad | None = None
     """How load truly comes back. Default: as the site file says."""
     solar: Sun = Sun()
     event: tuple[Annotated[Event, Field(discriminator="kind")], ...] = ()
+    _source: str = "the scenario"
+
+    @property
+    def source(self) -> str:
+        """Its file, for messages."""
+        return self._source
 
 
 def bundled_scenarios() -> list[str]:
@@ -190,4 +205,6 @@ def scenario_path(path_or_name: str | Path) -> Path:
 
 
 def load_scenario(path_or_name: str | Path) -> Scenario:
-    return load_toml(scenario_path(path_or_name), Scenario)
+    scenario = load_toml(scenario_path(path_or_name), Scenario)
+    scenario._source = str(path_or_name)
+    return scenario

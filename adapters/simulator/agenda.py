@@ -43,6 +43,8 @@ class Entry:
     kind: str
     element: str
     text: str
+    step: int | None = None
+    """The controller's number for the step, where this is one of its commands."""
 
 
 class Record:
@@ -56,5 +58,5 @@ class Record:
     def violation(self, kind: str, element: str, text: str) -> None:
         self.violations.append(Entry(self._agenda.now, kind, element, text))
 
-    def note(self, kind: str, element: str, text: str) -> None:
-        self.happenings.append(Entry(self._agenda.now, kind, element, text))
+    def note(self, kind: str, element: str, text: str, step: int | None = None) -> None:
+        self.happenings.append(Entry(self._agenda.now, kind, element, text, step))

@@ -92,7 +92,7 @@ class Devices:
         if command.action == "start" and not truth.units[device].available:
             return self._drop(device, "unavailable")
         self.outcomes["obeyed"] += 1
-        self._record.note(command.action, device, _describe(command))
+        self._record.note(command.action, device, _describe(command), command.step or 0)
         self._telemetry.ask(device)
         if command.action in ("open", "stop"):
             self._on_shed()

@@ -22,10 +22,6 @@ from config.site import Site
 HEALTHY = Scenario(version=1)
 
 
-class ScenarioError(InputError):
-    """The scenario does not fit the feeder. The caller knows the file's name."""
-
-
 class Field:
     """Times are Unix seconds, and the scenario's count from `start`. The same input gives the same output."""
 
@@ -37,6 +33,8 @@ class Field:
         self._record = record = Record(agenda)
         self._link = link = Link(agenda, scenario.seed)
         self._telemetry = telemetry = Telemetry(truth, physics, link, agenda, scenario.telemetry)
+        if scenario.solar.forecast:
+            telemetry.forecast = [[start + at_s, share] for at_s, share in scenario.solar.profile]
         switchgear = Switchgear(truth, agenda, record, scenario.protection, step_s, self._on_protection)
         self._flow = flow = Flow(site, scenario, physics, truth, switchgear, agenda, record)
         operate_s = step_s / 60 if scenario.operate_s is None else scenario.operate_s
@@ -44,7 +42,7 @@ class Field:
         self._script = Script(truth, switchgear, flow, self._devices, telemetry, link, agenda, record)
         if problems := list(self._script.problems(scenario)):
             self.close()
-            raise ScenarioError(*problems)
+            raise InputError(*(f"{scenario.source}: {problem}" for problem in problems))
         for event in scenario.event:
             self._script.schedule(event, event.at_s)
         period_s = scenario.telemetry.period_s or min(step_s, site.control.stale_after / 3)

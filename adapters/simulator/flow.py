@@ -36,7 +36,6 @@ class Flow:
         """For each broken limit, when it will count; None once it has."""
         self._metered_at = agenda.now
         self._excused = True
-        self.solutions = 0
 
     @property
     def timing(self) -> bool:
@@ -85,7 +84,6 @@ class Flow:
         key_all = (*key, now.generating, now.sun, now.taps)
         if key_all != self._solved:
             self._solved = key_all
-            self.solutions += 1
             if not truth.islands:
                 self._network = []
             elif self._physics.solve(now):

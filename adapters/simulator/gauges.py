@@ -69,12 +69,13 @@ class Gauges:
         # The zero at the end stands for ground, and for a node that has left the circuit.
         volts = np.append(np.asarray(self._dss.Circuit.AllBusVolts()).view(complex), 0)
         across: NDArray[np.float64] = np.abs(volts[self._index[:, 0]] - volts[self._index[:, 1]])
-        return across / self._volts
+        across /= self._volts
+        return across
 
     def _loadings(self) -> NDArray[np.float64]:
         if not self._branches:
             return np.zeros(0)
-        return np.nan_to_num(np.asarray(self._dss.PDElements.AllPctEmerg(False), dtype=float)) / 100
+        return np.asarray(np.nan_to_num(self._dss.PDElements.AllPctEmerg(False)) / 100, dtype=float)
 
 
 def _spans(model: Model) -> Iterator[tuple[str, str, str, float]]:

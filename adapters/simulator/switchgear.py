@@ -87,7 +87,7 @@ class Switchgear:
         truth = self._truth
         found = {("loop", tie): "closes a loop" for tie in loops(truth.model, truth.closed, truth.islands)}
         out_of_step: list[str] = []
-        for island in {id(island): island for island in truth.islands.values()}.values():
+        for island in truth.each_island():
             if len(island.sources) > 1 and not any(set(island.sources) <= mesh for mesh in self._meshed):
                 found["sources_joined", island.sources[-1]] = f"joined to {island.sources[0]}"
                 out_of_step += [name for name in island.sources if name in truth.units]

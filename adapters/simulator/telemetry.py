@@ -27,6 +27,7 @@ class Telemetry:
         self._loads = list(truth.model.loads)
         self._powered = truth.supplied
         self._meters_due = True
+        self.forecast: list[list[float]] = []
 
     def ask(self, device: str) -> None:
         """Have a device report, even if nothing has changed."""
@@ -37,6 +38,8 @@ class Telemetry:
 
     def ask_meters(self) -> None:
         self._meters_due = True
+        if self.forecast:
+            self.send("", "forecast", {"points": self.forecast})
 
     def outage(self, element: str, **state: bool) -> None:
         self._outages[element] = self._outages.get(element, {}) | state

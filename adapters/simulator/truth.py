@@ -60,6 +60,19 @@ class Truth:
         """At nominal power."""
         return float(self._load_kw @ self.supplied)
 
+    @property
+    def total_kw(self) -> float:
+        return float(self._load_kw.sum())
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the switches stand as in the model, with no island on a unit."""
+        moved = (self.closed ^ self.model.normally_closed) & self.model.switches.keys()
+        return not moved and all(unit.mode != "forming" for unit in self.units.values())
+
+    def each_island(self) -> list[Island]:
+        return list({id(island): island for island in self.islands.values()}.values())
+
     def island_kw(self, island: Island) -> float:
         return float(self._load_kw @ (self.supplied & np.isin(self._load_section, list(island.fed_by))))
 

@@ -1,0 +1,58 @@
+"""`ssr simulate`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from config.scenario import Scenario
+    from config.site import Site
+
+
+def simulate(
+    site: Annotated[str, typer.Argument(help="A site file, or the name of a bundled case.")],
+    scenario: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="A scenario file or a bundled name. Default: a healthy feeder."),
+    ] = None,
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="mqtt://host:port or mqtts://host:port.")
+    ] = None,
+) -> None:
+    """Play the field: obey commands and publish SCADA and AMI, with OpenDSS physics.
+
+    Runs until interrupted. Exits 1 if any limit was broken.
+    """
+    import asyncio
+
+    from adapters.logs import configure_logging
+    from adapters.simulator.field import HEALTHY
+    from config.loading import load_site
+    from config.scenario import load_scenario
+
+    loaded = load_site(site)
+    loaded = loaded.model_copy(update={"broker": loaded.broker.at(broker)})
+    script = HEALTHY if scenario is None else load_scenario(scenario)
+    configure_logging()
+    raise typer.Exit(1 if asyncio.run(_serve(loaded, script)) else 0)
+
+
+async def _serve(site: "Site", scenario: "Scenario") -> int:
+    """Run until a signal, and return the number of violations."""
+    import asyncio
+    import signal
+
+    from adapters.clock import Clock
+    from adapters.simulator.field import Field
+    from adapters.simulator.logbook import Logbook
+    from adapters.simulator.runner import Runner
+
+    clock = Clock()
+    with Field(site, scenario, clock.now()) as field:
+        logbook = Logbook(field)
+        runner = Runner(site, field, clock, logbook.write)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, runner.stop)
+        await runner.run()
+        logbook.close()
+        return len(field.violations)
