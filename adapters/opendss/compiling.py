@@ -11,6 +11,7 @@ import opendssdirect
 from dss import DSSException
 
 from adapters.opendss.script import Engine, Script, engine_message
+from adapters.opendss.windings import read_windings
 from config.errors import InputError
 from config.text import find_file
 
@@ -18,6 +19,14 @@ MAX_NODES = 250_000
 CONTROLS_OFF, CONTROLS_STATIC = -1, 0
 _CONTROLS_HUNT = 485
 """OpenDSS's error number for controls that are still acting at the last control iteration."""
+_INTERFACES = {
+    "transformer": "Transformers",
+    "capacitor": "Capacitors",
+    "regcontrol": "RegControls",
+    "swtcontrol": "SwtControls",
+    "pvsystem": "PVsystems",
+}
+"""These keep a pointer of their own, which does not follow the circuit's active element."""
 
 
 def new_engine() -> Engine:
@@ -64,6 +73,8 @@ def each(engine: Engine, kind: str) -> Iterator[str]:
     engine.Circuit.SetActiveClass(kind)
     for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else ():
         engine.Circuit.SetActiveElement(f"{kind}.{name}")
+        if kind in _INTERFACES:
+            getattr(engine, _INTERFACES[kind]).Name(name)
         yield f"{kind}.{name}"
 
 
@@ -126,10 +137,18 @@ def _settle(engine: Engine, path: Path) -> None:
             engine.CktElement.Enabled(True)
             set_closed(engine, False)
     _complete_bases(engine)
-    if not _solve(engine):
-        hunting = engine.Solution.ControlIterations() >= engine.Solution.MaxControlIterations()
-        cause = "its controls never settle" if hunting else "look for too much load, or a wrong kV or length"
-        raise InputError(f"{path}: the model does not converge in OpenDSS: {cause}")
+    require_convergence(engine, path)
+
+
+def require_convergence(engine: Engine, path: Path) -> None:
+    """Solve, and leave the tolerance tight enough for a linear model to be judged against, if it can be."""
+    for tolerance in (1e-6, 1e-4):
+        engine.Solution.Convergence(tolerance)
+        if _solve(engine):
+            return
+    hunting = engine.Solution.ControlIterations() >= engine.Solution.MaxControlIterations()
+    cause = "its controls never settle" if hunting else "look for too much load, or a wrong kV or length"
+    raise InputError(f"{path}: the model does not converge in OpenDSS: {cause}")
 
 
 def _complete_bases(engine: Engine) -> None:
@@ -147,12 +166,7 @@ def _complete_bases(engine: Engine) -> None:
 
 
 def _nameplate_kv(engine: Engine) -> Iterator[float]:
-    """Line-to-line voltages. A single-phase winding may lie between phases or from one to neutral."""
     for _ in engine.Vsources:
         yield engine.Vsources.BasekV() * (1 if engine.Vsources.Phases() > 1 else math.sqrt(3))
-    for transformer in engine.Transformers:
-        single, nodes = engine.CktElement.NumPhases() == 1, engine.CktElement.NodeOrder()
-        for winding in range(transformer.NumWindings()):
-            transformer.Wdg(winding + 1)
-            to_neutral = single and not {*nodes[2 * winding : 2 * winding + 2]} <= {1, 2, 3}
-            yield transformer.kV() * (math.sqrt(3) if to_neutral else 1)
+    for _ in engine.Transformers:
+        yield from (winding.line_kv for winding in read_windings(engine))

@@ -1,0 +1,123 @@
+"""Regulators and capacitors in the nonlinear check: where each starts, and where its control leaves it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adapters.opendss.compiling import each, set_closed
+from adapters.opendss.script import Engine
+from formulation.arrays import Floats, Ints
+from formulation.feeder import Feeder
+from formulation.flow import OperatingPoint
+
+Steps = tuple[int, ...]
+
+
+@dataclass(slots=True)
+class _Bank:
+    shunt: int
+    name: str
+    block: int
+    switchable: bool
+    nominal: Steps
+    """The steps that give the shunt's nominal power."""
+    healthy: Steps
+    present: Steps | None = None
+    controlled: bool = False
+
+
+@dataclass(slots=True)
+class _Control:
+    name: str
+    block: int
+    enabled: bool = True
+
+
+class Controls:
+    def __init__(self, engine: Engine, feeder: Feeder, order: Ints) -> None:
+        self._engine, self._feeder = engine, feeder
+        self._regulators = feeder.network.regulators
+        self._healthy_taps = np.array([regulator.healthy_tap for regulator in self._regulators])
+        self._taps = self._healthy_taps.copy()
+        self._banks = {
+            shunt.name: self._bank(index)
+            for index, shunt in enumerate(feeder.network.shunts)
+            if shunt.kind == "capacitor"
+        }
+        self._controls = self._keep_automatic()
+
+    def prepare(self, point: OperatingPoint) -> None:
+        engine = self._engine
+        for control in self._controls:
+            # A dead regulator would run to its limit, at the price of a new matrix for every move.
+            if control.enabled != point.live[control.block]:
+                control.enabled = not control.enabled
+                engine.Circuit.SetActiveElement(control.name)
+                engine.CktElement.Enabled(control.enabled)
+        for index, regulator in enumerate(self._regulators):
+            tap = point.taps.get(regulator.name, regulator.healthy_tap)
+            if tap != self._taps[index]:
+                self._select_winding(index)
+                engine.Transformers.Tap(1 + regulator.step_pu * tap)
+                self._taps[index] = tap
+        for bank in self._banks.values():
+            steps = bank.nominal if bank.switchable else bank.healthy
+            self._set_steps(bank, steps if point.scale[bank.shunt] > 0 else (0,) * len(steps))
+
+    def settled(self, point: OperatingPoint) -> tuple[Floats, Floats]:
+        """The taps, and the scale of every shunt."""
+        for index, regulator in enumerate(self._regulators):
+            if regulator.automatic:
+                self._select_winding(index)
+                self._taps[index] = round((self._engine.Transformers.Tap() - 1) / regulator.step_pu, 9)
+        scale = point.scale.copy()
+        for bank in self._banks.values():
+            if bank.controlled:
+                bank.present = self._steps(bank.name)
+            scale[bank.shunt] = sum(bank.present or ()) / sum(bank.nominal)
+        return self._taps.copy(), scale
+
+    def _select_winding(self, index: int) -> None:
+        regulator = self._regulators[index]
+        self._engine.Transformers.Name(regulator.name.partition(".")[2])
+        self._engine.Transformers.Wdg(int(regulator.winding[0]) // len(regulator.winding) + 1)
+
+    def _bank(self, index: int) -> _Bank:
+        shunt = self._feeder.network.shunts[index]
+        name = shunt.name.partition(".")[2]
+        healthy = self._steps(name)
+        states = tuple(self._engine.Capacitors.States())
+        nominal = states if any(states) else (1,) * len(states)
+        block = int(self._feeder.bus_block[shunt.bus])
+        return _Bank(index, name, block, shunt.name in self._feeder.switchable, nominal, healthy)
+
+    def _steps(self, name: str) -> Steps:
+        self._engine.Capacitors.Name(name)
+        closed = not self._engine.CktElement.IsOpen(1, 0)
+        return tuple(state * closed for state in self._engine.Capacitors.States())
+
+    def _set_steps(self, bank: _Bank, steps: Steps) -> None:
+        if steps != bank.present:
+            self._engine.Capacitors.Name(bank.name)
+            self._engine.Capacitors.States(list(steps))
+            set_closed(self._engine, True)
+            if not any(steps):
+                # A CapControl takes the first terminal's position for the bank's.
+                self._engine.CktElement.Open(1, 0)
+            bank.present = steps
+
+    def _keep_automatic(self) -> list[_Control]:
+        """Disable the controls of what the site operates itself, and list the others."""
+        engine, kept = self._engine, []
+        automatic = {regulator.name for regulator in self._regulators if regulator.automatic}
+        automatic |= {name for name, bank in self._banks.items() if not bank.switchable}
+        for kind, key in (("regcontrol", "transformer"), ("capcontrol", "capacitor")):
+            for name in each(engine, kind):
+                target = f"{key}.{engine.Properties.Value(key).lower()}"
+                if target in automatic and engine.CktElement.Enabled():
+                    kept.append(_Control(name, self._feeder.block_of[target]))
+                    if target in self._banks:
+                        self._banks[target].controlled = True
+                else:
+                    engine.CktElement.Enabled(False)
+        return kept

@@ -1,0 +1,180 @@
+"""Read a solved engine into our own network."""
+
+import json
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from adapters.opendss.compiling import CONTROLS_OFF, each, open_conductors, set_closed
+from adapters.opendss.nodes import Nodes, as_complex, primitive_admittance
+from adapters.opendss.script import Engine
+from adapters.opendss.shunts import read_capacitor, read_generation, read_loads
+from adapters.opendss.voltages import ROOT_3, Wiring
+from adapters.opendss.windings import Winding, read_windings
+from formulation.arrays import Floats
+from formulation.network import GROUND, Branch, Network, Regulator, Shunt, Source
+
+_PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "gictransformer")
+_WHOLE_MATRIX = 2
+_RATED_FROM_V = 1000 / ROOT_3
+
+
+def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], notes: list[str]) -> Network:
+    """Leaves the engine switched as it was found, but in need of solving again."""
+    nodes = Nodes(engine)
+    shunts = [*read_loads(engine, nodes, notes), *read_generation(engine, nodes, notes)]
+    sources, source_v = _sources(engine, nodes)
+    branches, capacitors, windings = _passive_elements(engine, nodes, notes)
+    given_v, coordinates = _buses(engine)
+    wiring = Wiring(nodes, branches, windings, sources)
+    bus_base_v, base_notes = wiring.bus_bases(given_v, source_v)
+    base_v = bus_base_v[nodes.bus]
+    for branch in branches:
+        branch.rating_a[(branch.nodes == GROUND) | (base_v[branch.nodes] < _RATED_FROM_V)] = np.inf
+    return Network(
+        buses=nodes.buses,
+        node_bus=nodes.bus,
+        node_phase=nodes.phase,
+        node_base_v=base_v,
+        healthy_v=nodes.v,
+        branches=tuple(branches),
+        shunts=(*shunts, *capacitors),
+        sources=tuple(sources),
+        regulators=tuple(_regulators(engine, branches, is_remote_tap)),
+        probes=wiring.probes(base_v),
+        coordinates=coordinates,
+        notes=(*notes, *base_notes),
+    )
+
+
+def _buses(engine: Engine) -> tuple[Floats, dict[int, tuple[float, float]]]:
+    base_v, coordinates = np.zeros(engine.Circuit.NumBuses()), {}
+    for index in range(len(base_v)):
+        engine.Circuit.SetActiveBusi(index)
+        base_v[index] = engine.Bus.kVBase() * 1e3
+        if engine.Bus.Coorddefined():
+            coordinates[index] = (engine.Bus.X(), engine.Bus.Y())
+    return base_v, coordinates
+
+
+def _sources(engine: Engine, nodes: Nodes) -> tuple[list[Source], dict[str, float]]:
+    sources, nameplate_v = [], {}
+    for source in engine.Vsources:
+        name, conductors, y = (
+            f"vsource.{source.Name().lower()}",
+            nodes.of_element(),
+            primitive_admittance(engine),
+        )
+        if all(open_conductors(engine)):
+            continue
+        phases, v = len(conductors) // 2, np.append(nodes.v, 0)[conductors]
+        drop = np.linalg.solve(y[:phases, :phases], as_complex(engine.CktElement.Currents())[:phases])
+        emf = np.append(v[:phases] - v[phases:] - drop, np.zeros(phases))
+        kept = phases if (conductors[phases:] == GROUND).all() else 2 * phases
+        sources.append(
+            Source(name, nodes.buses_of_element()[0], conductors[:kept], y[:kept, :kept], emf[:kept])
+        )
+        nameplate_v[name] = source.BasekV() * 1e3 / (ROOT_3 if phases > 1 else 1)
+    return sources, nameplate_v
+
+
+def _passive_elements(
+    engine: Engine, nodes: Nodes, notes: list[str]
+) -> tuple[list[Branch], list[Shunt], dict[str, list[Winding]]]:
+    """OpenDSS gives an open element an admittance of zero, so all are closed while they are read."""
+    opened, idle = _close_all(engine, notes)
+    engine.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+    branches, capacitors, windings = [], [], {}
+    for kind in _PASSIVE:
+        for name in _enabled(engine, kind):
+            buses, closed = nodes.buses_of_element(), name not in opened
+            if kind == "capacitor" and (len(set(buses)) == 1 or engine.Capacitors.IsDelta()):
+                capacitors.append(read_capacitor(engine, nodes, name.lower(), closed and name not in idle))
+                continue
+            conductors = nodes.of_element()
+            if kind == "transformer":
+                windings[name.lower()] = own = read_windings(engine)
+                rating_a = _winding_ratings(engine, own)
+            else:
+                rating_a = np.full(len(conductors), _emergency_a(engine, kind))
+            branches.append(
+                Branch(name.lower(), buses, conductors, primitive_admittance(engine), closed, rating_a)
+            )
+    for name in opened:
+        engine.Circuit.SetActiveElement(name)
+        set_closed(engine, False)
+    for name in idle:
+        engine.Capacitors.Name(name.partition(".")[2])
+        engine.Capacitors.States([0] * engine.Capacitors.NumSteps())
+    return branches, capacitors, windings
+
+
+def _enabled(engine: Engine, kind: str) -> Iterator[str]:
+    return (name for name in each(engine, kind) if engine.CktElement.Enabled())
+
+
+def _close_all(engine: Engine, notes: list[str]) -> tuple[set[str], set[str]]:
+    """Returns the elements that were open, and the capacitors that had no step in."""
+    opened, idle = set(), set()
+    for kind in _PASSIVE:
+        for name in _enabled(engine, kind):
+            conductors = open_conductors(engine)
+            if all(conductors):
+                opened.add(name)
+                set_closed(engine, True)
+            elif any(conductors):
+                notes.append(f"{name}: only some of its phases are open; it is left so, and is no switch")
+            if kind == "capacitor" and not any(engine.Capacitors.States()):
+                idle.add(name)
+                engine.Capacitors.States([1] * engine.Capacitors.NumSteps())
+            if kind == "fault":
+                notes.append(f"{name}: kept as a fixed impedance; name faults with --fault instead")
+    return opened, idle
+
+
+def _winding_ratings(engine: Engine, windings: list[Winding]) -> Floats:
+    overload = float(engine.Properties.Value("emerghkva")) / windings[0].kva or np.inf
+    rating_a = np.full((len(windings), len(windings[0].node_numbers)), np.inf)
+    for row, winding in zip(rating_a, windings, strict=True):
+        row[: max(winding.phases, 2)] = winding.rated_a * overload
+    return rating_a.ravel()
+
+
+def _emergency_a(engine: Engine, kind: str) -> float:
+    """A reactor or capacitor given in ohms is rated by OpenDSS as if it were of its default size."""
+    if kind != "line" and "emergamps" not in map(str.lower, json.loads(engine.Element.ToJSON(0))):
+        return np.inf
+    return float(engine.CktElement.EmergAmps()) or np.inf
+
+
+def _regulators(
+    engine: Engine, branches: list[Branch], is_remote: Callable[[str], bool]
+) -> Iterator[Regulator]:
+    tapped, automatic = {}, set()
+    for _ in each(engine, "regcontrol"):
+        name = f"transformer.{engine.RegControls.Transformer().lower()}"
+        tapped[name] = engine.RegControls.TapWinding()
+        if engine.CktElement.Enabled() and engine.Solution.ControlMode() != CONTROLS_OFF:
+            automatic.add(name)
+    transformer = engine.Transformers
+    for index, branch in enumerate(branches):
+        remote = branch.name.startswith("transformer.") and is_remote(branch.name)
+        if not remote and branch.name not in tapped:
+            continue
+        winding, width = tapped.get(branch.name, 2), len(branch.nodes) // len(branch.buses)
+        transformer.Name(branch.name.partition(".")[2])
+        transformer.Wdg(winding)
+        step = (transformer.MaxTap() - transformer.MinTap()) / max(transformer.NumTaps(), 1)
+        if step > 0:
+            yield Regulator(
+                name=branch.name,
+                branch=index,
+                winding=np.arange((winding - 1) * width, winding * width),
+                step_pu=step,
+                tap_range=(
+                    round((transformer.MinTap() - 1) / step),
+                    round((transformer.MaxTap() - 1) / step),
+                ),
+                healthy_tap=round((transformer.Tap() - 1) / step, 9),
+                automatic=branch.name in automatic and not remote,
+            )
