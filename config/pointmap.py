@@ -1,14 +1,15 @@
 """The point map: where a gateway keeps each field of each device, and how it spells the value."""
 
-import difflib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from config.errors import InputError
-from config.gateway import CodecName, Gateway, PointRow, is_topic
+from config.gateway import CodecName, PointRow, is_topic
+from config.hints import hint
 from config.places import Place, Scalar, comparable, literal, parse_place
+from config.site import Site
 from config.tables import Row, Table, flag, read_table
 
 COMMAND = "command."
@@ -85,11 +86,12 @@ class Point:
         return next((raw for raw, ours in self.values if ours == meaning), None)
 
 
-def read_points(gateway: Gateway) -> tuple[Point, ...]:
+def read_points(site: Site) -> tuple[Point, ...]:
     """The file's rows and then the site file's. Every bad row is reported at once."""
+    gateway = site.gateway
     points: list[Point] = []
     problems: list[str] = []
-    inline = [(f"gateway.point {number}", row) for number, row in enumerate(gateway.point, 1)]
+    inline = [(f"{site.origin}: gateway.point[{number}]", row) for number, row in enumerate(gateway.point, 1)]
     for where, row in [*(_file_rows(gateway.points, problems) if gateway.points else ()), *inline]:
         if not row.topic and not row.path:
             continue
@@ -128,8 +130,7 @@ def _typed(table: Table, row: Row) -> PointRow:
 
 def _point(where: str, row: PointRow, codec: CodecName) -> Point:
     if row.field not in FIELDS:
-        near = difflib.get_close_matches(row.field, FIELDS, n=1)
-        raise ValueError(f"unknown field {row.field!r}" + (f"; did you mean {near[0]!r}?" if near else ""))
+        raise ValueError(f"unknown field {row.field!r}{hint(row.field, FIELDS)}")
     if not is_topic(row.topic):
         raise ValueError(f"topic {row.topic!r} must be one MQTT topic: printable text without '+' or '#'")
     _check_conversion(row)

@@ -1,16 +1,17 @@
 """CSV as spreadsheets save it: any usual separator, decimal mark and encoding, under any title."""
 
 import csv
-import difflib
 import io
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 from config.errors import InputError
+from config.hints import hint
 from config.text import read_text
 
 SEPARATORS = ",;\t|"
@@ -21,6 +22,9 @@ _TRUE = {"true", "yes", "y", "x", "1", "wahr", "vrai", "verdadero", "verdadeiro"
 _FALSE = {"false", "no", "n", "0", "falsch", "faux", "falso", "onwaar", "falskt"}
 _NUMBER = re.compile(r"([+-]?)([0-9.,]*[0-9][0-9.,]*)([eE][+-]?[0-9]+)?(%?)")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}(\1[0-9]{3})*")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's error, such as #REF!
+_JUMBLE = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŒœŠšŽž\xa0’°]")
+_END = "\ufeff"  # read_text leaves none
 # An apostrophe is how a spreadsheet is told that what follows is text and no formula.
 _PADDING = re.compile(r"^[\s\u200b\ufeff]+|^'(?=[-+=@])|[\s\u200b\ufeff]+$")
 
@@ -99,31 +103,31 @@ def read_table(
     `aliases` gives other headings for a column. An unknown column is refused unless `ignore_others`,
     since a misspelt one would otherwise be lost in silence; columns of notes are always passed over.
     """
-    text = read_text(path)
+    text, aliases, known = read_text(path), aliases or {}, (*required, *optional)
     for separator in SEPARATORS:
-        records = _records(path, text, separator)
-        for number, record in records:
-            headings = [_heading(cell, aliases or {}) for cell in record]
+        records = _records(text, separator)
+        for number, record in islice(records, HEADER_WITHIN_ROWS):
+            headings = [_heading(cell, aliases) for cell in record or ()]
             if set(required) <= set(headings):
-                known = (*required, *optional)
                 _check_header(f"{path}: row {number}", headings, known, ignore_others)
-                rows = tuple(_rows(path, records, headings, known, aliases or {}))
+                body = ((at, cells) for at, cells in records if cells != record)
+                rows = tuple(_rows(path, body, headings, known))
+                _check_code_page(path, rows)
                 return Table(path, separator, tuple(name for name in headings if name in known), rows)
-            if number >= HEADER_WITHIN_ROWS:
-                break
     raise InputError(f"{path}: found no header row with the columns {', '.join(required)}")
 
 
-def _records(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+def _records(text: str, separator: str) -> Iterator[tuple[int, list[str] | None]]:
+    """Each row's cells; None for one with an open quotation mark, which swallows the rest of the file."""
+    reader = csv.reader(io.StringIO(f"{text}\n{_END}"), delimiter=separator, skipinitialspace=True)
     number = 0
     try:
         for number, record in enumerate(reader, 1):
-            yield number, [_PADDING.sub("", cell) for cell in record]
-    except csv.Error as error:
-        raise InputError(
-            f"{path}: row {number + 1}: not CSV ({error}); is a quotation mark left open?"
-        ) from None
+            if record != [_END]:
+                unclosed = bool(record) and record[-1].endswith(_END)
+                yield number, None if unclosed else [_PADDING.sub("", cell) for cell in record]
+    except csv.Error:
+        yield number + 1, None
 
 
 def _heading(cell: str, aliases: Mapping[str, str]) -> str:
@@ -135,39 +139,42 @@ def _check_header(where: str, headings: list[str], known: Collection[str], ignor
     problems = [f"{where}: the column {name!r} appears twice" for name in known if headings.count(name) > 1]
     for name in headings:
         if name and name not in (*known, *NOTE_COLUMNS) and not ignore_others:
-            near = difflib.get_close_matches(name, known, n=1)
-            hint = f"did you mean {near[0]!r}?" if near else "head it 'note' to have it passed over"
-            problems.append(f"{where}: unknown column {name!r}; {hint}")
+            advice = hint(name, known) or "; head it 'note' to have it passed over"
+            problems.append(f"{where}: unknown column {name!r}{advice}")
     if problems:
         raise InputError(*problems)
 
 
 def _rows(
-    path: Path,
-    records: Iterable[tuple[int, list[str]]],
-    headings: list[str],
-    known: Collection[str],
-    aliases: Mapping[str, str],
+    path: Path, records: Iterable[tuple[int, list[str] | None]], headings: list[str], known: Collection[str]
 ) -> Iterator[Row]:
     problems = []
+    width = max(at for at, name in enumerate(headings, 1) if name)
     for number, record in records:
-        first = next(filter(None, record), "#")
-        if first.startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", first):  # #REF! is no comment
+        where = f"{path}: row {number}"
+        cells = {
+            name: cell for name, cell in zip(headings, record or (), strict=False) if cell and name in known
+        }
+        if record is None or any("\n" in cell for cell in cells.values()):
+            problems.append(f"{where}: a cell runs over lines; is a quotation mark left open?")
+        elif not cells or _COMMENT.match(next(iter(cells.values()))):
             continue
-        if _heading(first, aliases) in known and [_heading(cell, aliases) for cell in record] == headings:
-            continue
-        cells = dict(zip(headings, record, strict=False))
-        stray = [cell for at, cell in enumerate(record) if cell and not "".join(headings[at : at + 1])]
-        if any("\n" in cells.get(name, "") for name in known):
-            problems.append(f"{path}: row {number}: a cell runs over lines; is a quotation mark left open?")
-        elif len(record) > len(headings) and stray:
-            problems.append(
-                f"{path}: row {number}: {stray[-1]!r} is under no heading; quote cells with separators"
-            )
-        elif kept := {name: cell for name, cell in cells.items() if cell and name in known}:
-            yield Row(number, kept)
+        elif stray := next(filter(None, record[width:]), None):
+            problems.append(f"{where}: {stray!r} is under no heading; quote a cell that holds the separator")
+        else:
+            yield Row(number, cells)
     if problems:
         raise InputError(*problems)
+
+
+def _check_code_page(path: Path, rows: Iterable[Row]) -> None:
+    """A file that is not Unicode is read as Windows-1252, which turns another alphabet into a jumble."""
+    jumbled = [(row.number, cell) for row in rows for cell in row.cells.values() if _JUMBLE.search(cell)]
+    if jumbled and b"\0" not in (data := path.read_bytes()) and data.decode(errors="ignore").encode() != data:
+        number, cell = jumbled[0]
+        raise InputError(
+            f"{path}: row {number}: {cell!r} is in an unknown code page; save the file as CSV UTF-8"
+        )
 
 
 def _match_number(text: str) -> re.Match[str] | None:

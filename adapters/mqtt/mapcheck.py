@@ -1,12 +1,12 @@
 """A point map against its feeder: nothing unknown, nothing missing, and no point with two owners."""
 
-import difflib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 
 from adapters.mqtt.devices import Kind, command_needs, device_kinds, status_needs
 from config.errors import InputError
+from config.hints import hint
 from config.places import Guard, Item, Place, comparable, put
 from config.pointmap import COMMAND, ENVELOPE, METER, OUTAGE, PHASES, VERBS, Point, read_points
 from formulation.feeder import Feeder
@@ -43,14 +43,14 @@ def checked_points(feeder: Feeder) -> tuple[Point, ...]:
     gateway = feeder.site.gateway
     if gateway.codec == "native":
         return ()
-    points = read_points(gateway)
+    points = read_points(feeder.site)
     kinds = device_kinds(feeder)
     problems = [
         *_strangers(points, feeder, kinds),
         *_repeats(points),
         *_shared(points),
         *(_unwritable(points, feeder.site.name) if gateway.codec == "mapped" else _split(points, kinds)),
-        *(f"{gateway.points or 'gateway.point'}: {gap}" for gap in _gaps(points, feeder, kinds)),
+        *(f"{gateway.points or feeder.site.origin}: {gap}" for gap in _gaps(points, feeder, kinds)),
     ]
     if len(problems) > MAX_PROBLEMS:
         problems[MAX_PROBLEMS:] = [f"and {len(problems) - MAX_PROBLEMS} more problems in the point map"]
@@ -68,11 +68,8 @@ def _strangers(points: Sequence[Point], feeder: Feeder, kinds: Mapping[str, Kind
     for point in points:
         device, kind = point.device, kinds.get(point.device)
         if kind is None and device not in feeder.block_of:
-            near = (
-                difflib.get_close_matches(device, feeder.block_of, n=1) if (hints := hints - 1) >= 0 else []
-            )
-            hint = f"; did you mean {near[0]}?" if near else ""
-            yield f"{point.where}: the feeder has no {device}{hint}"
+            near = hint(device, feeder.block_of) if (hints := hints - 1) >= 0 else ""
+            yield f"{point.where}: the feeder has no {device}{near}"
             continue
         if point.command:
             allowed = _COMMANDS.get(kind, ())

@@ -14,7 +14,7 @@ def open_dialects(site: Site) -> list[Dialect]:
     """One for each MQTT connection: every edge node has a will of its own."""
     if site.gateway.codec == "native":
         return [NativeDialect(site.name)]
-    points = read_points(site.gateway)
+    points = read_points(site)
     rest = NativeDialect(site.name, mapped={source_of(point) for point in points if not point.command})
     if site.gateway.codec == "mapped":
         return [MappedDialect(points, rest)]

@@ -1,0 +1,63 @@
+"""Payloads for property tests: JSON of any shape, with the keys and values that the codecs look for."""
+
+import json
+import math
+
+from hypothesis import strategies as st
+
+from controller.events import event_to_json
+
+KEYS = [
+    "ts",
+    "closed",
+    "running",
+    "live",
+    "powered",
+    "kw",
+    "kvar",
+    "soc",
+    "tap",
+    "mode",
+    "quality",
+    "faulted",
+]
+KEYS += ["id", "action", "points", "plan"]
+_LEAVES = st.one_of(
+    st.sampled_from(
+        [None, True, False, 0, 1, 2, 1.8e9, 10**400, "bad", "forming", "2027-01-15T08:00:00Z", "nan"]
+    ),
+    st.floats(),
+    st.integers(),
+    st.text(max_size=5),
+)
+_VALUES = st.recursive(
+    _LEAVES,
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.sampled_from(KEYS), inner),
+    max_leaves=6,
+)
+_SOUND = {
+    "ts": 1.8e9,
+    "closed": True,
+    "running": True,
+    "live": True,
+    "powered": True,
+    "faulted": True,
+    "id": "a",
+}
+_SPOILED = st.dictionaries(st.sampled_from(KEYS), _VALUES, max_size=3).map(lambda spoiled: _SOUND | spoiled)
+ANY_PAYLOAD = st.binary(max_size=40) | (_VALUES | _SPOILED | _SPOILED).map(
+    lambda value: json.dumps(value).encode()
+)
+
+
+def assert_sound(decoded):
+    """Whatever got through has the types that the core expects, is finite, and can be journalled."""
+    assert all(len(drop.detail) <= 200 for drop in decoded.drops)
+    for event in decoded.events:
+        record = event_to_json(event)
+        json.dumps(record, allow_nan=False, ensure_ascii=False).encode()
+        assert math.isfinite(record.get("ts", 0.0))
+        assert all(type(record.get(flag, True)) is bool for flag in ("running", "live", "powered", "faulted"))
+        assert type(record.get("closed", True)) is bool or record["closed"] == "unknown"
+        assert type(record.get("tap", 0)) is int
+        assert 0 <= record.get("soc", 0) <= 1

@@ -1,0 +1,194 @@
+import json
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from adapters.mqtt.codec import Unsendable
+from controller.events import Meter, Outage, Request
+from tests.adapters.mqtt.payloads import ANY_PAYLOAD, assert_sound
+from tests.adapters.mqtt.yard import NOW, command, mapped_codec, reasons, row, said
+
+
+@pytest.fixture
+def codec(tmp_path):
+    return lambda *rows, without=(): mapped_codec(tmp_path, "mapped", *rows, without=without)
+
+
+def hear(codec, topic, payload, retained=False):
+    return codec.decode(
+        topic, payload if isinstance(payload, bytes) else json.dumps(payload).encode(), retained, NOW
+    )
+
+
+def sent(codec, *arguments, **set_points):
+    return [(each.topic, each.payload.decode()) for each in codec.encode(command(*arguments, **set_points))]
+
+
+@pytest.mark.parametrize(
+    ("how", "payload", "closed"),
+    [
+        ({}, b"1", True),
+        ({}, b"FALSE\r\n", False),
+        ({"invert": True}, b"1", False),
+        ({"values": "Ein=closed; Aus=open"}, b"EIN", True),
+        ({"values": "double"}, b"0", "unknown"),
+        ({"values": "double"}, b"1", False),
+        ({"values": "double"}, b'"2"', True),
+        ({"values": "double"}, b"3.0", "unknown"),
+        ({"path": "a.b[1]"}, {"a": {"b": [False, True]}}, True),
+        ({"path": '$."XCBR1.Pos".stVal'}, {"XCBR1.Pos": {"stVal": 0}}, False),
+        ({"path": "tags[id=Sub.CB1].v"}, {"tags": [{"id": "x", "v": 0}, 7, {"id": "Sub.CB1", "v": 1}]}, True),
+        ({"path": "{point=17}.value"}, {"point": 17, "value": True}, True),
+        ({"path": "v"}, {"v": None}, "unknown"),
+    ],
+)
+def test_a_position_in_each_spelling(codec, how, payload, closed):
+    decoded = hear(codec(row("Line.CB1", "closed", "rtu/1") | how), "rtu/1", payload)
+    assert (said(decoded), reasons(decoded)) == ([("line.cb1", {"closed": closed})], [])
+    assert (decoded.events[0].ts, decoded.events[0].partial) == (NOW, True)
+
+
+def test_a_value_outside_the_table_is_no_longer_the_last_one(codec):
+    made = codec(row("line.cb1", "closed", "a"), row("line.cb1", "local", "b", values="L=local|R=remote"))
+    position, local = hear(made, "a", b"2"), hear(made, "b", b"X")
+    assert (said(position), reasons(position)) == ([("line.cb1", {"closed": "unknown"})], ["invalid"])
+    assert (local.events[0].quality, reasons(local)) == ("bad", ["invalid"])
+
+
+def test_two_contacts_make_a_double_point(codec):
+    made = codec(row("line.cb1", "closed", "52a"), row("line.cb1", "open", "52b"))
+    heard = [hear(made, *each) for each in [("52a", 1), ("52b", 0), ("52a", 0), ("52b", 1), ("52a", 1)]]
+    positions = [[fields["closed"] for _, fields in said(decoded)] for decoded in heard]
+    assert positions == [[], [True], ["unknown"], [False], ["unknown"]]
+
+
+def test_watts_by_phase_become_kilowatts(codec):
+    phases = [row("diesel", f"kw_{phase}", f"dg/{phase}", scale=0.001) for phase in "abc"]
+    made = codec(*phases, row("diesel", "kvar", "dg/q", "q", scale=-0.001), without=[("diesel", "kw")])
+    assert said(hear(made, "dg/c", 3000)) == said(hear(made, "dg/a", b'"1500"')) == []
+    assert said(hear(made, "dg/b", 2100)) == [("diesel", {"kw": (1.5, 2.1, 3.0)})]
+    assert said(hear(made, "dg/q", {"q": [1000, 2000, 0]})) == [("diesel", {"kvar": (-1.0, -2.0, 0.0)})]
+
+
+def test_each_point_has_its_own_time_and_quality(codec):
+    rows = [
+        row("line.cb1", field, "rtu", f"{field}.v", time=f"{field}.t", quality=f"{field}.q")
+        for field in ("closed", "lockout", "local")
+    ]
+    payload = {
+        "closed": {"v": 1, "t": "2027-01-15T08:00:00Z", "q": 192},
+        "lockout": {"v": 0, "t": NOW * 1e3 - 500, "q": False},
+        "local": {"v": 0, "q": True},
+    }
+    decoded = hear(codec(*rows), "rtu", payload)
+    assert said(decoded) == [
+        ("line.cb1", {"lockout": False, "quality": "bad"}),
+        ("line.cb1", {"closed": True}),
+    ]
+    assert ([event.ts for event in decoded.events], reasons(decoded)) == ([NOW - 0.5, NOW], ["invalid"])
+
+
+def test_a_retained_value_needs_a_time_unless_it_is_a_tag(codec):
+    made = codec(
+        row("line.cb1", "closed", "bare"),
+        row("line.cb2", "closed", "timed", "v", time="t"),
+        row("line.main", "tagged", "tag"),
+    )
+    assert (
+        reasons(hear(made, "bare", 1, retained=True)) == reasons(hear(made, "tag", 0, True)) == ["retained"]
+    )
+    [report] = hear(made, "timed", {"v": 1, "t": NOW - 99}, retained=True).events
+    assert (report.ts, report.retained) == (NOW - 99, True)
+    assert hear(made, "tag", 1, retained=True).events == [
+        Outage("line.main", NOW, tagged=True, retained=True)
+    ]
+
+
+def test_meters_are_bulk_and_a_zero_alone_says_nothing(codec):
+    made = codec(row("load.mill", "kw", "m/1", scale=0.001), row("load.mill", "kw", "m/2"))
+    assert {"m/1", "m/2"} <= {each.topic for each in made.subscriptions if each.bulk}
+    assert made.is_bulk("m/1") and not made.is_bulk("example/load.pump/status")
+    assert hear(made, "m/1", 2500).events == [Meter("load.mill", NOW, True, 2.5, None, "m/1")]
+    assert hear(made, "m/2", 0).events == []
+
+
+def test_operators_and_outage_reports_stay_native_but_scada_does_not(codec):
+    made = codec()
+    assert hear(made, "ssr/yard/operator", {"id": "a", "ts": NOW, "action": "return"}).events == (
+        Request("a", NOW, "return"),
+    )
+    assert hear(made, "ssr/yard/oms/line.main", {"ts": NOW, "faulted": True}).events
+    assert not hear(made, "ssr/yard/scada/line.cb1", {"ts": NOW, "closed": True}).events
+
+
+@pytest.mark.parametrize("payload", [b"", b"\xff\x00", b'{"v": tr', b"[" * 999, b'{"w": 1}'])
+def test_a_payload_that_holds_no_point_changes_nothing(codec, payload):
+    decoded = hear(codec(row("line.cb1", "closed", "a", "v")), "a", payload)
+    assert (len(decoded.events), len(decoded.drops)) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("how", "payload"),
+    [
+        ({}, "close"),
+        ({"values": "TRIP=open|CLOSE=close"}, "CLOSE"),
+        ({"path": "v", "values": '"1"=close|"0"=open'}, '{"v": "1"}'),
+        ({"path": "[id=Sub.CB1].v", "values": "true=close|false=open"}, '[{"id": "Sub.CB1", "v": true}]'),
+        ({"path": "{point=17}.op.code", "values": "65=close|129=open"}, '{"point": 17, "op": {"code": 65}}'),
+        ({"path": "v", "values": '"a\\,}=x"=close|b=open'}, '{"v": "a\\\\,}=x"}'),
+    ],
+)
+def test_a_command_in_each_spelling(codec, how, payload):
+    assert sent(codec(row("line.cb1", "command.action", "set") | how), "line.cb1", "close") == [
+        ("set", payload)
+    ]
+
+
+def test_trip_and_close_coils_get_only_their_own_command(codec):
+    made = codec(
+        row("line.cb1", "command.action", "trip", "v", values="1=open"),
+        row("line.cb1", "command.action", "close", "v", values="1=close"),
+        row("line.cb1", "command.id", "close", "id"),
+    )
+    assert sent(made, "line.cb1", "open") == [("trip", '{"v": 1}')]
+    assert sent(made, "line.cb1", "close") == [("close", '{"id": "c-1", "v": 1}')]
+    with pytest.raises(Unsendable, match="no command point for stop"):
+        sent(made, "line.cb1", "stop")
+
+
+def test_set_points_go_before_the_start_and_in_the_gateways_units(codec):
+    made = codec(
+        row("diesel", "command.action", "run", values="1=start|0=stop"),
+        row("diesel", "command.kw", "p", scale=0.001),
+        row("diesel", "command.kvar", "q", scale=0.001),
+        row("diesel", "command.mode", "mode", values="ISO=forming|PQ=following"),
+    )
+    start = sent(made, "diesel", "start", mode="following", kw=120.1, kvar=-3.0)
+    assert start == [("p", "120100"), ("q", "-3000"), ("mode", "PQ"), ("run", "1")]
+    assert sent(made, "diesel", "dispatch", kw=0.0, kvar=0.0005) == [("p", "0"), ("q", "0.5")]
+
+
+def test_only_a_command_that_can_expire_may_wait_at_the_broker(codec):
+    made = codec(row("line.cb1", "command.expires", "example/line.cb1/set", "until", scale=0.001))
+    [expiring], [plain] = made.encode(command("line.cb1", "open")), made.encode(command("line.cb2", "open"))
+    assert json.loads(expiring.payload) == {"until": 1_800_000_005_000, "action": 0}
+    assert [(each.qos, each.retain) for each in (expiring, plain)] == [(1, False), (0, False)]
+
+
+def test_any_payload_gives_sound_events(codec):
+    bare = [row("line.tie", "closed", "0", values="double"), row("diesel", "soc", "1", scale=0.01)]
+    made = codec(*bare, row("load.mill", "kw", "2", "kw"), row("line.main", "faulted", "2", "faulted"))
+    topics = [
+        "0",
+        "1",
+        "2",
+        *(f"example/{name}/status" for name in ("line.cb1", "diesel", "transformer.reg")),
+    ]
+
+    @settings(max_examples=250, derandomize=True, deadline=None, database=None)
+    @given(topic=st.sampled_from(topics), payload=ANY_PAYLOAD, retained=st.booleans())
+    def check(topic, payload, retained):
+        assert_sound(hear(made, topic, payload, retained))
+
+    check()

@@ -1,0 +1,290 @@
+import gzip
+import json
+import os
+import subprocess
+import sys
+import zlib
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from adapters.mqtt.codec import Publication, Unsendable
+from adapters.mqtt.sparkplug.host import MAX_PROTOBUF_BYTES
+from controller.events import Lost
+from tests.adapters.mqtt import protowire as wire
+from tests.adapters.mqtt.payloads import assert_sound
+from tests.adapters.mqtt.protowire import BOOLEAN, bd_seq, field, metric, payload
+from tests.adapters.mqtt.yard import NOW, command, mapped_codec, reasons, row, said
+from tests.needs import ROOT
+
+MS = int(NOW * 1e3)
+ROWS = [
+    row("line.cb1", "closed", "sub/rtu/CB1", "Pos"),
+    row("line.cb1", "local", "sub/rtu", "Local"),
+    row("line.cb1", "command.action", "sub/rtu/CB1", "Pos", values="false=open|true=close"),
+    row("line.cb2", "closed", "sub/rtu/CB2", "Bay/Pos", values="double"),
+    row("line.cb2", "command.action", "sub/rtu/CB2", "Bay/Set", values="1=open|2=close"),
+    row("transformer.reg", "tap", "sub/rtu", "Tap"),
+    row("transformer.reg", "command.tap", "sub/rtu", "Tap"),
+]
+ALL = ("line.cb1", "line.cb2", "transformer.reg")
+
+
+def rebirth(ms=MS):
+    request = metric("Node Control/Rebirth", True, datatype=BOOLEAN, ts=ms)
+    return Publication("spBv1.0/sub/NCMD/rtu", payload(None, request, ts=ms), qos=0, retain=False)
+
+
+class Host:
+    def __init__(self, folder):
+        without = [(name, flag) for name in ALL for flag in ("fault_seen", "lockout", "local")]
+        self.codec = mapped_codec(folder, "sparkplug", *ROWS, without=without)
+        self.now = NOW
+
+    def hear(self, kind, device, data, retained=False):
+        return self.codec.decode(f"spBv1.0/sub/{kind}/rtu{device and '/'}{device}", data, retained, self.now)
+
+    def node_birth(self, session=3, seq=0):
+        tap, local = metric("Tap", 253, datatype=wire.INT8), metric("Local", False, alias=2, datatype=BOOLEAN)
+        return self.hear("NBIRTH", "", payload(seq, bd_seq(session), tap, local))
+
+    def births(self, session=3, alias=0):
+        bay = [metric("Pos", 1, datatype=wire.UINT8), metric("Set", 0, datatype=wire.UINT8)]
+        return [
+            self.node_birth(session),
+            self.hear("DBIRTH", "CB1", payload(1, metric("Pos", True, alias=alias, datatype=BOOLEAN))),
+            self.hear("DBIRTH", "CB2", payload(2, metric("Bay", bay, alias=9, datatype=wire.TEMPLATE))),
+        ]
+
+    def cb1(self, seq, closed, **more):
+        return self.hear("DDATA", "CB1", payload(seq, metric(None, closed, alias=0, **more)))
+
+    def wait(self, seconds):
+        self.now += seconds
+        return self.codec.tick(self.now)
+
+
+@pytest.fixture
+def host(tmp_path):
+    made = Host(tmp_path)
+    made.births()
+    return made
+
+
+def lost(decoded):
+    return [event.devices for event in decoded.events if isinstance(event, Lost)]
+
+
+def asked(decoded):
+    return [reply for reply in decoded.replies if "/sub/" in reply.topic]
+
+
+def test_sparkplug_state_and_will_share_a_timestamp_that_rises(host):
+    first, second = host.codec.presence(NOW), host.codec.presence(NOW - 60)
+    for state in (first.will, first.birth):
+        assert (state.topic, state.qos, state.retain) == ("spBv1.0/STATE/ssr-yard", 1, True)
+    assert json.loads(first.birth.payload) == {"online": True, "timestamp": MS}
+    assert json.loads(first.will.payload) == {"online": False, "timestamp": MS}
+    assert json.loads(second.will.payload)["timestamp"] > MS
+
+
+def test_sparkplug_host_contradicts_a_report_of_its_own_death(host):
+    old, new = host.codec.presence(NOW), host.codec.presence(NOW + 9)
+    hear = lambda state, retained=False: host.codec.decode(state.topic, state.payload, retained, NOW)  # noqa: E731
+    assert hear(old.will).replies == (new.birth,)
+    assert hear(new.birth).replies == hear(old.will, retained=True).replies == ()
+
+
+def test_sparkplug_host_asks_for_births_until_they_come_ever_less_often(tmp_path):
+    host = Host(tmp_path)
+    assert asked(host.codec.connected(NOW)) == [rebirth()]
+    assert [second for second in range(1, 100) if asked(host.wait(1))] == [2, 6, 14, 30, 60, 90]
+    host.births()
+    assert not any(asked(host.wait(1)) for _ in range(99))
+
+
+def test_sparkplug_births_give_standing_values(tmp_path):
+    node, cb1, cb2 = Host(tmp_path).births()
+    assert dict(said(node)) == {"transformer.reg": {"tap": -3}, "line.cb1": {"local": False}}
+    assert ("line.cb1", {"closed": True}) in said(cb1)
+    assert said(cb2) == [("line.cb2", {"closed": False})]
+    assert all(each.standing and each.gateway == "sub/rtu" for each in [*node.events, *cb1.events])
+
+
+def test_sparkplug_data_by_alias_name_and_template(host):
+    assert said(host.cb1(3, False)) == [("line.cb1", {"closed": False})]
+    sign_extended = host.hear("NDATA", "", payload(4, metric("Tap", 2**32 - 5)))
+    assert said(sign_extended) == [("transformer.reg", {"tap": -5})]
+    in_transit = host.hear("DDATA", "CB2", payload(5, metric(None, [metric("Pos", 0)], alias=9)))
+    assert said(in_transit) == [("line.cb2", {"closed": "unknown"})]
+
+
+def test_sparkplug_silence_is_not_staleness(host):
+    assert not lost(host.wait(86_400))
+
+
+def test_sparkplug_sequence_wraps_and_counts_devices_outside_the_map(host):
+    for seq in range(3, 256):
+        assert host.hear("DDATA", "Other", payload(seq, metric("x", 1))) == ([], [], [])
+    assert said(host.cb1(0, False)) == [("line.cb1", {"closed": False})]
+
+
+def test_sparkplug_quality_null_and_history(host):
+    assert said(host.cb1(3, False, quality=500)) == [("line.cb1", {"closed": False, "quality": "stale"})]
+    assert said(host.cb1(4, False, quality=0)) == [("line.cb1", {"closed": False, "quality": "bad"})]
+    assert said(host.cb1(5, False, quality=192)) == [("line.cb1", {"closed": False})]
+    assert host.cb1(6, True, historical=1) == ([], [], [])
+    assert said(host.cb1(7, None)) == [("line.cb1", {"closed": "unknown"})]
+
+
+def test_sparkplug_closing_and_trip_in_one_message_are_both_seen(host):
+    decoded = host.hear("DDATA", "CB1", payload(3, *(metric(None, each, alias=0) for each in (True, False))))
+    assert [fields["closed"] for _, fields in said(decoded)] == [True, False]
+
+
+def test_sparkplug_gap_holds_at_once_and_heals_in_order(host):
+    early = host.cb1(4, True)
+    assert (lost(early), said(early), asked(early)) == ([ALL], [], [])
+    with pytest.raises(Unsendable):
+        host.codec.encode(command("line.cb1", "open"))
+    healed = dict(said(host.cb1(3, False)))
+    assert healed == {
+        "line.cb1": {"closed": True, "local": False},
+        "line.cb2": {"closed": False},
+        "transformer.reg": {"tap": -3},
+    }
+    assert not asked(host.wait(5))
+
+
+def test_sparkplug_lasting_gap_calls_for_a_rebirth(host):
+    host.cb1(4, False)
+    assert not asked(host.wait(1))
+    assert asked(host.wait(1)) == [rebirth(MS + 2000)]
+    assert said(host.cb1(3, False)) == []
+    assert said(host.births()[2]) == [("line.cb2", {"closed": False})]
+
+
+def test_sparkplug_death_counts_only_for_its_own_session(host):
+    assert not lost(host.hear("NDEATH", "", payload(None, bd_seq(2))))
+    assert lost(host.hear("NDEATH", "", payload(None, bd_seq(3)))) == [ALL]
+    late = host.cb1(3, False)
+    assert (said(late), reasons(late)) == ([], ["out_of_sequence"])
+    with pytest.raises(Unsendable, match="offline"):
+        host.codec.encode(command("line.cb1", "open"))
+
+
+def test_sparkplug_device_death_spares_the_others_and_its_birth_restores_every_point(host):
+    assert lost(host.hear("DDEATH", "CB1", payload(3))) == [("line.cb1",)]
+    assert host.codec.encode(command("line.cb2", "open"))
+    born = host.hear("DBIRTH", "CB1", payload(4, metric("Pos", False, datatype=BOOLEAN)))
+    assert said(born) == [("line.cb1", {"closed": False}), ("line.cb1", {"local": False})]
+
+
+def test_sparkplug_rebirth_for_another_host_disturbs_nothing_and_may_change_aliases(host):
+    assert not any(lost(decoded) for decoded in [*host.births(alias=77), host.wait(5)])
+    old_alias = host.cb1(3, False)
+    assert (said(old_alias), len(asked(old_alias))) == ([], 1)
+
+
+def test_sparkplug_device_left_out_of_a_rebirth_is_lost(host):
+    host.node_birth()
+    assert lost(host.wait(2)) == [("line.cb1",), ("line.cb2",)]
+
+
+def test_sparkplug_point_left_out_of_a_rebirth_is_lost(host):
+    assert lost(host.hear("DBIRTH", "CB1", payload(3, metric("Renamed", True)))) == [("line.cb1",)]
+
+
+def test_sparkplug_new_session_or_lost_broker_ends_the_old_values(host):
+    assert lost(host.births(session=4)[0]) == [ALL]
+    assert lost(host.codec.disconnected(NOW)) == [ALL]
+
+
+def test_sparkplug_retained_birth_is_no_sign_of_life(tmp_path):
+    decoded = Host(tmp_path).hear("NBIRTH", "", payload(0, bd_seq(0), metric("Tap", 1)), retained=True)
+    assert (said(decoded), reasons(decoded)) == ([], ["retained"])
+
+
+def test_sparkplug_commands_byte_for_byte(host):
+    def sent(*arguments, **set_points):
+        [one] = host.codec.encode(command(*arguments, **set_points))
+        assert (one.qos, one.retain) == (0, False)
+        return one.topic, one.payload
+
+    by_alias = metric(None, False, alias=0, datatype=BOOLEAN, ts=MS)
+    assert sent("line.cb1", "open") == ("spBv1.0/sub/DCMD/rtu/CB1", payload(None, by_alias))
+    member = metric(
+        None, [metric("Set", 2, datatype=wire.UINT8, ts=MS)], alias=9, datatype=wire.TEMPLATE, ts=MS
+    )
+    assert sent("line.cb2", "close") == ("spBv1.0/sub/DCMD/rtu/CB2", payload(None, member))
+    by_name = metric("Tap", 2**32 - 2, datatype=wire.INT8, ts=MS)
+    assert sent("transformer.reg", "tap", tap=-2) == ("spBv1.0/sub/NCMD/rtu", payload(None, by_name))
+    with pytest.raises(Unsendable, match="cannot hold 128"):
+        sent("transformer.reg", "tap", tap=128)
+
+
+def test_sparkplug_every_truncation_is_counted_and_dropped(host):
+    whole = payload(3, metric(None, False, alias=0, quality=192))
+    for length in range(len(whole)):
+        decoded = host.hear("DDATA", "CB1", whole[:length])
+        assert (decoded.events, reasons(decoded)) == ([], ["malformed"])
+    assert said(host.hear("DDATA", "CB1", whole)) == [("line.cb1", {"closed": False})]
+
+
+def test_sparkplug_unreadable_message_is_doubt_until_the_node_answers(host):
+    assert asked(host.hear("DDATA", "CB1", b"\xff\xff")) == [rebirth()]
+    assert not lost(host.wait(9))
+    assert lost(host.wait(1)) == [ALL]
+
+
+def test_sparkplug_size_nesting_and_compression(host):
+    def packed(body):
+        return field(4, "SPBV1.0_COMPRESSED") + field(5, body)
+
+    deep = metric("x", 1)
+    for _ in range(200):
+        deep = metric("x", [deep])
+    huge = bytes(MAX_PROTOBUF_BYTES + 1)
+    bad = [huge, packed(zlib.compress(huge)), packed(b"junk"), payload(3, deep), payload(256)]
+    assert [reasons(host.hear("DDATA", "CB1", data)) for data in bad] == [["too_large"]] * 2 + [
+        ["malformed"]
+    ] * 3
+    for seq, squeeze in enumerate((zlib.compress, gzip.compress), 3):
+        assert said(host.hear("DDATA", "CB1", packed(squeeze(payload(seq, metric("Pos", False))))))
+
+
+def test_sparkplug_on_the_pure_python_protobuf_runtime():
+    script = "from adapters.mqtt.sparkplug.schema import Payload; import sys"
+    script += "; print(Payload.FromString(sys.stdin.buffer.read()).metrics[0].float_value)"
+    run = subprocess.run(
+        [sys.executable, "-c", script],
+        input=payload(0, metric(b"\xff", 1.5, datatype=wire.FLOAT)),
+        env=os.environ | {"PROTOCOL_BUFFERS_PYTHON_IMPLEMENTATION": "python"},
+        cwd=ROOT,
+        capture_output=True,
+    )
+    assert run.stdout.strip() == b"1.5", run.stderr
+
+
+VALUES = st.none() | st.booleans() | st.integers(0, 2**32 - 1) | st.floats() | st.text(max_size=3)
+NAMES = st.sampled_from([None, "Pos", "Tap", "Local", "Bay", "bdSeq"])
+LEAF = st.builds(metric, NAMES, VALUES, alias=st.sampled_from([None, 0, 2, 9]), datatype=st.integers(0, 20))
+METRICS = st.lists(LEAF | st.builds(metric, NAMES, st.lists(LEAF, max_size=2)), max_size=3)
+MESSAGES = st.tuples(
+    st.sampled_from(["NBIRTH", "NDATA", "NDEATH", "DBIRTH", "DDATA", "DDEATH"]),
+    st.sampled_from(["", "CB1", "CB2"]),
+    st.binary(max_size=20) | st.builds(lambda seq, some: payload(seq, *some), st.integers(2, 5), METRICS),
+)
+
+
+def test_sparkplug_any_traffic_gives_sound_events_and_births_mend_it(host):
+    @settings(max_examples=100, derandomize=True, deadline=None, database=None)
+    @given(st.lists(MESSAGES, max_size=5))
+    def check(messages):
+        for message in messages:
+            assert_sound(host.hear(*message))
+        host.wait(1)
+        assert said(host.births()[2]) == [("line.cb2", {"closed": False})]
+
+    check()
