@@ -79,6 +79,10 @@ class Point:
     time: Place | None
     quality: Place | None
 
+    @property
+    def address(self) -> str:
+        return f"{self.topic} {self.path}".strip()
+
     def spell(self, meaning: Scalar) -> Scalar | None:
         """The gateway's value for one of our words, or None if the table leaves it out."""
         if not self.values:

@@ -199,10 +199,9 @@ def _waits(total_s: float) -> Iterable[float]:
 def _expected(feeder: Feeder) -> dict[tuple[str, str], str]:
     """Where each field that should be heard comes from."""
     if points := checked_points(feeder):
-        status = (point for point in points if not point.command)
-        return {
-            (point.device, report_field(point)): f"{point.topic} {point.path}".strip() for point in status
-        }
+        # A fault point that is down gives no event, so it cannot be told from a silent one.
+        status = (point for point in points if not point.command and point.field != "faulted")
+        return {(point.device, report_field(point)): point.address for point in status}
     return {(name, of): f"ssr/{feeder.site.name}/scada/{name}" for name, of in status_needs(feeder).items()}
 
 

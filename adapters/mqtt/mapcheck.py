@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
 
 from adapters.mqtt.devices import Kind, command_needs, device_kinds, status_needs
 from config.errors import InputError
@@ -106,18 +105,16 @@ def _shared(points: Sequence[Point]) -> Iterator[str]:
         if point.field not in ENVELOPE:
             spots[point.command, point.topic, _unguarded(point.place) or point.path].append(point)
     for sharing in spots.values():
-        guarded = [(point, _guards(point.place)) for point in sharing]
-        told: set[Point] = set()
-        for (one, guards), (other, others) in combinations(guarded, 2):
-            apart = any(guards[key] != others[key] for key in guards if key in others)
-            if apart or other in told or one.field == other.field == "local":
-                continue
-            if one.device != other.device or (one.command and one.field != other.field):
-                told.add(other)
-                yield (
-                    f"{other.where}: {other.device} {other.field} and {one.device} {one.field} ({one.where})"
-                    f" are on one point, {f'{one.topic} {one.path}'.strip()}"
-                )
+        # Only a guard that they all have can tell them apart.
+        guards = {point: _guards(point.place) for point in sharing}
+        keys = [key for key in guards[sharing[0]] if all(key in each for each in guards.values())]
+        first: dict[object, Point] = {}
+        for point in sharing:
+            owner = first.setdefault(tuple(guards[point][key] for key in keys), point)
+            rivals = owner.device != point.device or (point.command and owner.field != point.field)
+            if rivals and not owner.field == point.field == "local":
+                both = f"{point.device} {point.field} and {owner.device} {owner.field} ({owner.where})"
+                yield f"{point.where}: {both} are on one point, {point.address}"
 
 
 def _unguarded(place: Place) -> tuple[object, ...]:

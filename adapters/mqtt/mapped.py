@@ -65,7 +65,7 @@ class MappedCodec(Codec):
                 try:
                     readings.append(_reading(point, raw, document, retained, now, drops))
                 except Refused as refusal:
-                    drops.append(refusal.at(f"{topic} {point.path}".strip()))
+                    drops.append(refusal.at(point.address))
         if not readings and not drops:
             drops.append(drop("unknown_point", f"{topic} (a payload with none of the map's paths)"))
         return Decoded(self._assembler.events(readings, retained=retained, gateway=topic), drops=drops)

@@ -39,7 +39,7 @@ def read(point: Point, raw: object, ts: float, quality: Quality, drops: list[Dro
     try:
         value = UNKNOWN if raw is None else _ours(point, raw)
     except (ValueError, OverflowError):
-        drops.append(drop("invalid", f"{point.topic} {point.path}: {raw!r:.40} is no value of {point.field}"))
+        drops.append(drop("invalid", f"{point.address}: {raw!r:.40} is no value of {point.field}"))
         value = UNKNOWN
     if value != UNKNOWN or point.field in ("closed", "open"):
         return Reading(point, value, ts, quality)
@@ -74,6 +74,7 @@ class Assembler:
 
     def __init__(self, points: Sequence[Point], kinds: Mapping[str, Kind]) -> None:
         self._latest: dict[Point, Reading] = {}
+        self._raised: set[Point] = set()
         self._family: dict[Point, list[Point]] = {}
         self._scada: dict[str, list[Point]] = defaultdict(list)
         self.meters = {point for point in points if is_meter(point, kinds)}
@@ -117,8 +118,7 @@ class Assembler:
             if head in self.meters:
                 events += _meter(family, ts, quality)
             elif head.field in OUTAGE:
-                flag = {head.field: family[0].value}
-                events.append(Outage(head.device, ts, quality=quality, retained=retained, **flag))
+                events += self._outage(family[0], retained)
             elif len(family) == len(self._family[head]):
                 reports[ts, head.device, quality][report_field(head)] = _joined(family)
         common: dict[str, Any] = {"retained": retained, "standing": standing, "gateway": gateway}
@@ -127,6 +127,15 @@ class Assembler:
             if any(value is not None for value in fields.values()):
                 events.append(Report(device, ts, quality=quality, partial=True, **common, **fields))
         return events
+
+    def _outage(self, reading: Reading, retained: bool) -> list[Event]:
+        """A fault point that has been down all along must not clear a fault that the indicators located."""
+        point, value, ts, quality = reading
+        if point.field == "faulted" and not value and point not in self._raised:
+            return []
+        if quality == "good":
+            (self._raised.add if value else self._raised.discard)(point)
+        return [Outage(point.device, ts, quality=quality, retained=retained, **{point.field: value})]
 
 
 def report_field(point: Point) -> str:

@@ -100,8 +100,7 @@ def _field(point: Point, message: Mapping[str, Any]) -> Any:
         return UNKNOWN if message["closed"] is None else message["closed"] == (point.field == "closed")
     if point.field == "mode" and "running" in message:
         return message.get("mode") or "stopped"
-    # A native report may leave out a flag that is down, but a gateway's point always has a value.
-    return message.get(point.field, False if point.field in ("fault_seen", "lockout", "local") else None)
+    return message.get(point.field)
 
 
 def _theirs(point: Point, value: Any) -> Scalar | None:

@@ -105,6 +105,12 @@ def test_a_retained_value_needs_a_time_unless_it_is_a_tag(codec):
     ]
 
 
+def test_a_fault_point_clears_only_the_fault_that_it_raised(codec):
+    made = codec(row("line.main", "faulted", "f"))
+    heard = [[event.faulted for event in hear(made, "f", value).events] for value in (0, 1, 1, 0, 0)]
+    assert heard == [[], [True], [True], [False], []]
+
+
 def test_meters_are_bulk_and_a_zero_alone_says_nothing(codec):
     made = codec(row("load.mill", "kw", "m/1", scale=0.001), row("load.mill", "kw", "m/2"))
     assert {"m/1", "m/2"} <= {each.topic for each in made.subscriptions if each.bulk}
