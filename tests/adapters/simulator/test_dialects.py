@@ -143,7 +143,7 @@ def test_a_sparkplug_node_reports_by_exception_dies_and_is_born_on_request(tmp_p
     bench.to_controller(filter(None, bench.wills))
     assert any("line.cb2" in each.devices for each in bench.events if isinstance(each, Lost))
     assert bench.to_field(bench.codec.connected(NOW).replies) == []
-    assert dict(said(bench))["line.cb2"]["closed"] is True
+    assert ("line.cb2", {"closed": True}) in said(bench)
 
 
 def test_the_field_ignores_what_it_cannot_read(bench):
