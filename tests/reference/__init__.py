@@ -1,1 +1,1 @@
-"""Independent judges of the planner. Nothing here but the tests imports `formulation` or `adapters`."""
+"""Independent judges of the planner. Only `trials` and the tests import `formulation` or `adapters`."""

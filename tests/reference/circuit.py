@@ -239,6 +239,12 @@ class Circuit:
         ]
         Circuit.compiled = self
 
+    def engine(self):
+        """The engine, holding this model as it is when healthy."""
+        self._compile()
+        self._prepare()
+        return self.dss
+
     def _volts(self):
         return dict(
             zip(
@@ -304,9 +310,10 @@ class Circuit:
     def solve(self, state, scale=None, controls=None):
         """The flow, or None. `scale` multiplies loads, and turns uncontrolled generation off with 0."""
         if Circuit.compiled is not self:
-            self._compile()
-            self._prepare()
+            self.engine()
         live, scale = self.feeds(state), scale or {}
+        if not live:
+            return Reading({}, {}, {}, {}, {})
         self._connect(state, live, scale)
         self._set_loads(scale)
         self._set_controls(state, self.healthy.controls | (controls or {}))

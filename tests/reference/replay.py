@@ -47,7 +47,7 @@ def cold_factor(curve, back_min, dark_min=math.inf):
     if curve.build_up_min:
         excess *= 1 - math.exp(-dark_min / curve.build_up_min)
     past_hold = back_min - (curve.hold_min or 0)
-    if past_hold < 0 or back_min == 0 or (curve.hold_min is None and curve.decay_min is None):
+    if past_hold <= 0 or (curve.hold_min is None and curve.decay_min is None):
         return 1 + excess
     return 1 + excess * math.exp(-past_hold / curve.decay_min) if curve.decay_min else 1
 
@@ -60,6 +60,7 @@ class Replay:
     def __init__(self, circuit, faults, start):
         self.circuit, self.site = circuit, circuit.site
         self.step_min = self.site.control.step_s / 60
+        self.sustain_min = self.site.islands.sustain_min
         self.faulted, self.failed = split_faults(circuit, faults)
         self.state = opening_state(circuit, faults, start)
         self.curves = cold_curves(circuit)
@@ -90,11 +91,11 @@ class Replay:
             found += self._topology()
         found += self._sequence(feeds, served)
         self._note_supply(feeds, served)
-        self.reading = self.circuit.solve(self.state, self.scale(), self.controls) if feeds else None
+        self.reading = self.circuit.solve(self.state, self.scale(), self.controls)
         if self.reading:
             self.controls = self.controls | self.reading.controls
             found += [*self.network_limits(self.reading), *self._units()]
-        elif feeds:
+        else:
             found.append("the power flow does not converge")
         return found
 
@@ -103,7 +104,7 @@ class Replay:
         for name, (number, action) in list(self.starting.items()):
             if name in running:
                 del self.starting[name]
-                if (self.number - number + 1) * self.site.control.step_s < self.circuit.units[name].start_s:
+                if (self.number - number) * self.site.control.step_s < self.circuit.units[name].start_s:
                     found.append(f"{name} runs before its start-up time has passed")
                 found += self._run(action)
         return found
@@ -258,7 +259,7 @@ class Replay:
             return
         used = self.used_kwh.get(unit.name, 0)
         self.used_kwh[unit.name] = used + drawn_kwh(unit, kw, self.step_min)
-        minutes = max(self.site.islands.sustain_min if islanded else 0, self.step_min)
+        minutes = max(self.sustain_min if islanded else 0, self.step_min)
         need, left = (
             drawn_kwh(unit, kw - SLACK_KW, minutes),
             (unit.soc - unit.min_soc) * unit.energy_kwh - used,
