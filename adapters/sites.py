@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from adapters.opendss.compiling import load_model, new_engine, require_convergence
+from adapters.opendss.compiling import load_model, new_engine, require_convergence, set_closed
 from adapters.opendss.flow import OpenDssFlow
 from adapters.opendss.inventory import take_inventory
 from adapters.opendss.reader import read_network
@@ -30,14 +30,31 @@ def read_model(site: Site, engine: Engine) -> tuple[Network, Inventory]:
     path = site.feeder.model
     if find_file(Path(), str(path)) is None:
         raise InputError(f"{site.origin}: feeder.model: no such file: {path}")
-    notes = load_model(path, engine)
+    notes = load_model(path, engine).notes
     inventory = take_inventory(engine, notes)
-    for unit in site.generator:
-        # A Vsource stays: without it, the model of a microgrid has no healthy state.
-        if unit.element in inventory.machines and not unit.element.startswith("vsource."):
-            engine.Circuit.SetActiveElement(unit.element)
-            engine.CktElement.Enabled(False)
+    _stop_own_sources(site, inventory, engine, notes)
     require_convergence(engine, path)
     remote = site.feeder.remote_taps
     network = read_network(engine, lambda name: any(matching(glob, [name]) for glob in remote), notes)
     return network, inventory
+
+
+def _stop_own_sources(site: Site, inventory: Inventory, engine: Engine, notes: list[str]) -> None:
+    """In the healthy state the grid alone supplies. With no grid, the model's sources stand in for it."""
+    units = {unit.element for unit in site.generator}
+    enabled = [name for name, machine in inventory.machines.items() if machine.enabled]
+    sources = [name for name in enabled if name.startswith("vsource.") and name not in units]
+    patterns = ("*",) if site.feeder.substations is None else site.feeder.substations
+    grid = {name for pattern in patterns for name in matching(pattern, sources)}
+    notes += [
+        f"{name}: is neither a substation nor a generator, so it is taken to be off"
+        for name in sources
+        if name not in grid
+    ]
+    for name in enabled:
+        engine.Circuit.SetActiveElement(name)
+        if not name.startswith("vsource."):
+            if name in units:
+                engine.CktElement.Enabled(False)
+        elif grid and name not in grid:
+            set_closed(engine, False)

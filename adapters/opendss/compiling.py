@@ -1,9 +1,9 @@
 """Load a user's OpenDSS model safely, and solve it as given."""
 
 import math
+import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,8 @@ from config.text import find_file
 
 MAX_NODES = 250_000
 CONTROLS_OFF, CONTROLS_STATIC = -1, 0
+WHOLE_MATRIX = 2
+_CURRENT_LIMITED = 7
 _CONTROLS_HUNT = 485
 """OpenDSS's error number for controls that are still acting at the last control iteration."""
 _INTERFACES = {
@@ -47,8 +49,13 @@ def compile_model(path: Path | str, engine: Engine | None = None) -> Engine:
     return engine
 
 
-def load_model(path: Path, engine: Engine) -> list[str]:
-    """`compile_model`, returning what was passed over."""
+def model_files(path: Path) -> list[Path]:
+    """The entry file, then every other file that it reads."""
+    return list(load_model(path, new_engine()).files)
+
+
+def load_model(path: Path, engine: Engine) -> Script:
+    """`compile_model`, returning the record of what was read and what was passed over."""
     path = find_file(Path(), str(path)) or path
     for allow in ("AllowChangeDir", "AllowEditor", "AllowForms", "AllowDOScmd"):
         getattr(engine.Basic, allow)(False)
@@ -65,7 +72,7 @@ def load_model(path: Path, engine: Engine) -> list[str]:
             _settle(engine, path)
         except DSSException as error:
             raise InputError(f"{path}: {engine_message(error)}") from None
-    return script.notes
+    return script
 
 
 def each(engine: Engine, kind: str) -> Iterator[str]:
@@ -100,9 +107,13 @@ def converges(engine: Engine) -> bool:
     except DSSException as error:
         if error.args[0] != _CONTROLS_HUNT:
             raise
-        engine.CtrlQueue.ClearQueue()
         return False
-    return bool(engine.Solution.Converged() and np.isfinite(engine.Circuit.YNodeVArray()).all())
+    if not engine.Solution.Converged():
+        return False
+    # Rounding across micro-ohm switches defeats a tighter tolerance, so take four more iterations instead.
+    engine.Solution.SolveNoControl()
+    engine.Solution.SolveNoControl()
+    return bool(np.isfinite(engine.Circuit.YNodeVArray()).all())
 
 
 def _refuse_large(engine: Engine, path: Path) -> None:
@@ -128,8 +139,7 @@ def _solve(engine: Engine) -> bool:
 def _settle(engine: Engine, path: Path) -> None:
     if engine.SwtControls.Count():
         # A SwtControl's action waits in the control queue until the next solution.
-        with suppress(DSSException):
-            _solve(engine)
+        _solve(engine)
         for _ in each(engine, "swtcontrol"):
             engine.CktElement.Enabled(False)
     for _ in each(engine, "line"):
@@ -141,11 +151,14 @@ def _settle(engine: Engine, path: Path) -> None:
 
 
 def require_convergence(engine: Engine, path: Path) -> None:
-    """Solve, and leave the tolerance tight enough for a linear model to be judged against, if it can be."""
-    for tolerance in (1e-6, 1e-4):
-        engine.Solution.Convergence(tolerance)
-        if _solve(engine):
-            return
+    if _solve(engine):
+        return
+    for generator in engine.Generators:
+        # The current-limited model divides by its voltage, so on a dead section it turns all to NaN.
+        if generator.Model() == _CURRENT_LIMITED:
+            generator.Model(1)
+    if _solve(engine):
+        return
     hunting = engine.Solution.ControlIterations() >= engine.Solution.MaxControlIterations()
     cause = "its controls never settle" if hunting else "look for too much load, or a wrong kV or length"
     raise InputError(f"{path}: the model does not converge in OpenDSS: {cause}")
@@ -168,5 +181,7 @@ def _complete_bases(engine: Engine) -> None:
 def _nameplate_kv(engine: Engine) -> Iterator[float]:
     for _ in engine.Vsources:
         yield engine.Vsources.BasekV() * (1 if engine.Vsources.Phases() > 1 else math.sqrt(3))
+    for _ in each(engine, "autotrans"):
+        yield from map(float, re.findall(r"[\d.]+", engine.Properties.Value("kvs")))
     for _ in engine.Transformers:
         yield from (winding.line_kv for winding in read_windings(engine))

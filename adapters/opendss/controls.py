@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from adapters.opendss.compiling import each, set_closed
+from adapters.opendss.reversal import ReverseModes
 from adapters.opendss.script import Engine
 from formulation.arrays import Floats, Ints
 from formulation.feeder import Feeder
@@ -45,9 +46,11 @@ class Controls:
             if shunt.kind == "capacitor"
         }
         self._controls = self._keep_automatic()
+        self._directions = ReverseModes(engine, feeder.network, order)
 
     def prepare(self, point: OperatingPoint) -> None:
         engine = self._engine
+        self._forget()
         for control in self._controls:
             # A dead regulator would run to its limit, at the price of a new matrix for every move.
             if control.enabled != point.live[control.block]:
@@ -66,16 +69,32 @@ class Controls:
 
     def settled(self, point: OperatingPoint) -> tuple[Floats, Floats]:
         """The taps, and the scale of every shunt."""
-        for index, regulator in enumerate(self._regulators):
-            if regulator.automatic:
-                self._select_winding(index)
-                self._taps[index] = round((self._engine.Transformers.Tap() - 1) / regulator.step_pu, 9)
+        self._read_taps()
         scale = point.scale.copy()
         for bank in self._banks.values():
             if bank.controlled:
                 bank.present = self._steps(bank.name)
             scale[bank.shunt] = sum(bank.present or ()) / sum(bank.nominal)
         return self._taps.copy(), scale
+
+    def _forget(self) -> None:
+        """Controls remember pending moves, the direction of flow, and when a capacitor last opened."""
+        if not self._controls:
+            return
+        self._engine.CtrlQueue.DoAllQueue()
+        self._directions.restore()
+        self._read_taps()
+        for control in self._engine.CapControls:
+            control.Reset()
+        for bank in self._banks.values():
+            if bank.controlled:
+                bank.present = None
+
+    def _read_taps(self) -> None:
+        for index, regulator in enumerate(self._regulators):
+            if regulator.automatic:
+                self._select_winding(index)
+                self._taps[index] = round((self._engine.Transformers.Tap() - 1) / regulator.step_pu, 9)
 
     def _select_winding(self, index: int) -> None:
         regulator = self._regulators[index]

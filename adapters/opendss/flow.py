@@ -6,21 +6,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from adapters.opendss.compiling import converges, each, set_closed
+from adapters.opendss.compiling import WHOLE_MATRIX, converges, each, set_closed
 from adapters.opendss.controls import Controls
 from adapters.opendss.nodes import as_complex, node_names
 from adapters.opendss.script import Engine, quoted
-from adapters.opendss.shunts import GENERATION, OTHER_INJECTIONS
+from adapters.opendss.shunts import DISPATCHERS, GENERATION, OTHER_INJECTIONS
 from formulation.arrays import Complexes, Floats
 from formulation.feeder import Feeder, Unit
 from formulation.flow import OperatingPoint, Solved
 from formulation.network import GROUND, Network, Shunt
 
-_WHOLE_MATRIX = 2
 _UNIT_BAND_PU = (0.6, 1.5)
 _STIFF_PU = 1e-5
 """A forming unit's reactance, on a base of 1 MVA."""
-_DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 
 Draw = Sequence[tuple[str, complex]]
 """Loads of the engine, each with the kVA that it is set to for a multiple of 1."""
@@ -42,7 +40,7 @@ class OpenDssFlow:
         self._forming = {name: self._add_sources(unit) for name, unit in feeder.units.items()}
         self._retire_generation()
         # A load's admittance is fixed now and never again, so the iteration's path cannot depend on history.
-        engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        engine.Solution.BuildYMatrix(WHOLE_MATRIX, True)
         order = {name: index for index, name in enumerate(node_names(engine))}
         self._order = np.array([order[_node_name(network, node)] for node in range(len(network.node_bus))])
         self._controls = Controls(engine, feeder, self._order)
@@ -84,7 +82,7 @@ class OpenDssFlow:
         self._conducting = conducting
 
     def _set_power(self, point: OperatingPoint) -> None:
-        # A load draws nothing at 0 V whatever it is set to, and its admittance keeps the dead section earthed.
+        # A dead load draws nothing whatever it is set to, and its admittance keeps the section earthed.
         changed = np.flatnonzero((point.scale != self._scale) & point.live[self._shunt_block])
         for index in changed.tolist():
             self._set_draw(self._draws[index], point.scale[index])
@@ -162,7 +160,7 @@ class OpenDssFlow:
         return name
 
     def _retire_generation(self) -> None:
-        for kind in (*_DISPATCHERS, *GENERATION, *OTHER_INJECTIONS, "energymeter", "monitor"):
+        for kind in (*DISPATCHERS, *GENERATION, *OTHER_INJECTIONS, "energymeter", "monitor"):
             for _ in each(self._engine, kind):
                 self._engine.CktElement.Enabled(False)
 

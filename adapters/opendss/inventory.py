@@ -1,9 +1,11 @@
 """What a model says about its switches, its controls and the generation that a site could command."""
 
+from collections.abc import Iterator
+
 from adapters.opendss.compiling import each, open_conductors
 from adapters.opendss.nodes import bus_of
 from adapters.opendss.script import Engine
-from adapters.opendss.shunts import GENERATION
+from adapters.opendss.shunts import DISPATCHERS, GENERATION
 from formulation.inventory import Inventory, Machine
 
 _ACTS_ON = {
@@ -29,6 +31,7 @@ def take_inventory(engine: Engine, notes: list[str]) -> Inventory:
         for name in each(engine, kind)
     }
     _note_abnormal(engine, controls, notes)
+    notes += _left_out(engine)
     return Inventory(_marked_switches(engine, controls, notes), controls, machines)
 
 
@@ -63,6 +66,25 @@ def _note_abnormal(engine: Engine, controls: dict[str, str], notes: list[str]) -
             notes.append(
                 f"{target}: {name} calls it normally {normal}, but OpenDSS solves it {present}; "
                 f"{present} is taken as normal"
+            )
+
+
+def _left_out(engine: Engine) -> Iterator[str]:
+    for kind in ("load", "capacitor", "transformer", "autotrans", "reactor", *GENERATION, "vsource"):
+        for name in each(engine, kind):
+            if not engine.CktElement.Enabled():
+                yield f"{name.lower()}: is disabled in the model"
+    for kinds, treatment in (
+        (DISPATCHERS, "does not act; what it controls stays at its healthy output"),
+        (
+            ("upfc", "vsconverter", "gicline", "gicsource"),
+            "is left out of the linear flow; only the check has it",
+        ),
+        (("autotrans",), "stays at its healthy tap"),
+    ):
+        for kind in kinds:
+            yield from (
+                f"{name.lower()}: {treatment}" for name in each(engine, kind) if engine.CktElement.Enabled()
             )
 
 

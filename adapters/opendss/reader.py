@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from adapters.opendss.compiling import CONTROLS_OFF, each, open_conductors, set_closed
+from adapters.opendss.compiling import CONTROLS_OFF, WHOLE_MATRIX, each, open_conductors, set_closed
 from adapters.opendss.nodes import Nodes, as_complex, primitive_admittance
 from adapters.opendss.script import Engine
 from adapters.opendss.shunts import read_capacitor, read_generation, read_loads
@@ -15,7 +15,6 @@ from formulation.arrays import Floats
 from formulation.network import GROUND, Branch, Network, Regulator, Shunt, Source
 
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "gictransformer")
-_WHOLE_MATRIX = 2
 _RATED_FROM_V = 1000 / ROOT_3
 
 
@@ -23,10 +22,10 @@ def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], notes: li
     """Leaves the engine switched as it was found, but in need of solving again."""
     nodes = Nodes(engine)
     shunts = [*read_loads(engine, nodes, notes), *read_generation(engine, nodes, notes)]
-    sources, source_v = _sources(engine, nodes)
+    sources, source_v, supplying = _sources(engine, nodes)
     branches, capacitors, windings = _passive_elements(engine, nodes, notes)
     given_v, coordinates = _buses(engine)
-    wiring = Wiring(nodes, branches, windings, sources)
+    wiring = Wiring(nodes, branches, windings, sources, supplying)
     bus_base_v, base_notes = wiring.bus_bases(given_v, source_v)
     base_v = bus_base_v[nodes.bus]
     for branch in branches:
@@ -39,7 +38,7 @@ def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], notes: li
         healthy_v=nodes.v,
         branches=tuple(branches),
         shunts=(*shunts, *capacitors),
-        sources=tuple(sources),
+        sources=tuple(source for source in sources if source.name in supplying),
         regulators=tuple(_regulators(engine, branches, is_remote_tap)),
         probes=wiring.probes(base_v),
         coordinates=coordinates,
@@ -57,25 +56,23 @@ def _buses(engine: Engine) -> tuple[Floats, dict[int, tuple[float, float]]]:
     return base_v, coordinates
 
 
-def _sources(engine: Engine, nodes: Nodes) -> tuple[list[Source], dict[str, float]]:
-    sources, nameplate_v = [], {}
+def _sources(engine: Engine, nodes: Nodes) -> tuple[list[Source], dict[str, float], set[str]]:
+    """With the nameplate voltage of each, to neutral, and the names of those that are not open."""
+    sources, nameplate_v, supplying = [], {}, set()
     for source in engine.Vsources:
-        name, conductors, y = (
-            f"vsource.{source.Name().lower()}",
-            nodes.of_element(),
-            primitive_admittance(engine),
-        )
-        if all(open_conductors(engine)):
-            continue
+        name = f"vsource.{source.Name().lower()}"
+        conductors, y = nodes.of_element(), primitive_admittance(engine)
         phases, v = len(conductors) // 2, np.append(nodes.v, 0)[conductors]
-        drop = np.linalg.solve(y[:phases, :phases], as_complex(engine.CktElement.Currents())[:phases])
-        emf = np.append(v[:phases] - v[phases:] - drop, np.zeros(phases))
+        emf = np.zeros(len(conductors), dtype=np.complex128)
+        if not all(open_conductors(engine)):
+            supplying.add(name)
+            drop = np.linalg.solve(y[:phases, :phases], as_complex(engine.CktElement.Currents())[:phases])
+            emf[:phases] = v[:phases] - v[phases:] - drop
         kept = phases if (conductors[phases:] == GROUND).all() else 2 * phases
-        sources.append(
-            Source(name, nodes.buses_of_element()[0], conductors[:kept], y[:kept, :kept], emf[:kept])
-        )
+        bus = nodes.buses_of_element()[0]
+        sources.append(Source(name, bus, conductors[:kept], y[:kept, :kept], emf[:kept]))
         nameplate_v[name] = source.BasekV() * 1e3 / (ROOT_3 if phases > 1 else 1)
-    return sources, nameplate_v
+    return sources, nameplate_v, supplying
 
 
 def _passive_elements(
@@ -83,7 +80,7 @@ def _passive_elements(
 ) -> tuple[list[Branch], list[Shunt], dict[str, list[Winding]]]:
     """OpenDSS gives an open element an admittance of zero, so all are closed while they are read."""
     opened, idle = _close_all(engine, notes)
-    engine.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+    engine.Solution.BuildYMatrix(WHOLE_MATRIX, False)
     branches, capacitors, windings = [], [], {}
     for kind in _PASSIVE:
         for name in _enabled(engine, kind):

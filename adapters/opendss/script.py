@@ -23,6 +23,7 @@ _REPORTS = frozenset(
         *("fileedit", "formedit", "doscmd", "alignfile", "top", "vdiff", "distribute", "estimate", "rephase"),
         *("di_plot", "comparecases", "yearlycurves", "closedi", "cvrtloadshapes", "addbusmarker"),
         *("exportoverloads", "exportvviolations", "comhelp", "connect", "disconnect", "quit"),
+        *("giscoords", "uuids", "_showcontrolqueue"),
         *("newactor", "clone", "wait", "next", "sample", "finishtimestep", "cleanup", "updatestorage"),
     }
 )
@@ -56,12 +57,15 @@ class Script:
         self._where = ""
         self._count = 0
         self.notes: list[str] = []
+        self.files: dict[Path, None] = {}
+        """In the order in which they were first read."""
 
     def run(self, path: Path) -> None:
         if path.resolve() in self._reading:
             raise InputError(f"{self._where}: {path.name} redirects to itself, directly or through others")
         self._reading.append(path.resolve())
         self._folder = path.parent
+        self.files[path] = None
         for number, line in _command_lines(read_text(path)):
             self._where = f"{path}, line {number}"
             try:
@@ -84,7 +88,7 @@ class Script:
             self.run(self._named_file(line, arguments))
             if command == "redirect":
                 self._folder = folder
-        elif command in ("buscoords", "latlongcoords", "giscoords", "uuids"):
+        elif command in ("buscoords", "latlongcoords"):
             self._read_coordinates(command, line, arguments)
         elif command == "cd":
             self._change_folder(arguments[0][1] if arguments else ".")
@@ -122,8 +126,6 @@ class Script:
         self._folder = find_file(self._folder, self._substitute(name)) or self._folder
 
     def _read_coordinates(self, command: str, line: str, arguments: list[tuple[str, str]]) -> None:
-        if command not in ("buscoords", "latlongcoords"):
-            return
         self._guard()
         try:
             copy = self._as_utf8(self._named_file(line, arguments))
@@ -145,6 +147,7 @@ class Script:
         if match["key"].lower().startswith(("sng", "dbl")):
             copy = self._scratch / f"{self._count}-{match.start()}.bin"
             copy.symlink_to(path.absolute())
+            self.files[path] = None
         else:
             copy = self._as_utf8(path, f"{self._count}-{match.start()}.txt")
         return f"{match['key']}={copy.name}"
@@ -152,6 +155,7 @@ class Script:
     def _as_utf8(self, path: Path, name: str = "coordinates.txt") -> Path:
         copy = self._scratch / name
         copy.write_text(read_text(path), encoding="utf-8")
+        self.files[path] = None
         return copy
 
     def _named_file(self, line: str, arguments: list[tuple[str, str]]) -> Path:

@@ -28,6 +28,7 @@ _EXPONENTIAL, _ZIPV = 4, 8
 _ALL_LOADS_AS_ADMITTANCE = 2
 GENERATION = ("generator", "pvsystem", "storage")
 OTHER_INJECTIONS = ("isource", "indmach012", "vccs")
+DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 
 
 def read_loads(engine: Engine, nodes: Nodes, notes: list[str]) -> Iterator[Shunt]:

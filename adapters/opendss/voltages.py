@@ -1,7 +1,7 @@
 """Which voltages the limits apply to, and against what base, worked out from the windings."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import combinations, groupby
 
 import numpy as np
@@ -28,20 +28,26 @@ class Wiring:
         branches: Sequence[Branch],
         windings: Mapping[str, Sequence[Winding]],
         sources: Sequence[Source],
+        supplying: Collection[str],
     ) -> None:
         self._nodes, self._sources = nodes, sources
         self._series = [branch for branch in branches if branch.name not in windings]
         self._transformers = [
             (branch, windings[branch.name]) for branch in branches if branch.name in windings
         ]
-        self._source_nodes = [node for source in sources for node in source.nodes.tolist() if node != GROUND]
-        self._supplied_now = self._reached(self._supply_paths(closed_only=True), self._source_nodes)
+        now = [node for source in sources if source.name in supplying for node in source.nodes.tolist()]
+        ever = [node for source in sources for node in source.nodes.tolist()]
+        self._supplied_now = self._reached(self._supply_paths(closed_only=True), now)
+        self._supplied_ever = self._reached(self._supply_paths(closed_only=False), ever)
+        # Of a part that only a site's generator can supply, all we know is the model's node numbers.
+        self._apart = ~np.isin(nodes.bus, nodes.bus[self._supplied_ever])
         self._bus_v = np.zeros(len(nodes.buses))
         np.maximum.at(self._bus_v, nodes.bus, np.abs(nodes.v) * self._supplied_now)
 
     def bus_bases(self, given_v: Floats, source_v: Mapping[str, float]) -> tuple[Floats, list[str]]:
-        """Line to neutral. OpenDSS picks the nearest listed base however far it is, and any for a dead bus."""
-        joins = ((branch.buses[0], bus) for branch in self._series for bus in branch.buses[1:])
+        """Line to neutral. OpenDSS picks the nearest listed base, however far, and any for a dead bus."""
+        level = (branch for branch in self._series if not branch.name.startswith("autotrans."))
+        joins = ((branch.buses[0], bus) for branch in level for bus in branch.buses[1:])
         zone = _components(len(given_v), joins)
         nameplate = self._nameplates(zone, source_v)[zone]
         live = self._bus_v > 0
@@ -53,14 +59,14 @@ class Wiring:
         zone_base[zone[kept]] = given_v[kept]
         base = np.where(kept, given_v, zone_base[zone])
         notes = [
-            f"bus.{self._nodes.buses[bus]}: its voltage base of {given_v[bus] * ROOT_3 / 1e3:.4g} kV does not "
-            f"fit its windings; {base[bus] * ROOT_3 / 1e3:.4g} kV is used"
+            f"bus.{self._nodes.buses[bus]}: its voltage base of {given_v[bus] * ROOT_3 / 1e3:.4g} kV "
+            f"does not fit its windings; {base[bus] * ROOT_3 / 1e3:.4g} kV is used"
             for bus in np.flatnonzero(live & ~kept)
         ]
         return np.where(base > 0, base, 1.0), notes
 
     def probes(self, base_v: Floats) -> Probes:
-        nodes, earthed = self._nodes, self._earthed()
+        nodes, earthed = self._nodes, self._earthed() | self._apart
         phases = np.flatnonzero(self._phase_conductors(base_v, earthed))
         phases = phases[np.lexsort((nodes.phase[phases], nodes.bus[phases]))]
         pairs = [(node, GROUND) for node in phases[earthed[phases]].tolist()]
@@ -75,7 +81,7 @@ class Wiring:
         nodes = self._nodes
         numbered_as_phase = nodes.phase <= 3
         energised = np.where(earthed, np.abs(nodes.v) > _ENERGISED_PU * base_v, numbered_as_phase)
-        could_be_supplied = self._reached(self._supply_paths(closed_only=False), self._source_nodes)
+        could_be_supplied = self._supplied_ever | self._apart
         return np.where(
             self._bus_v[nodes.bus] > 0, self._supplied_now & energised, could_be_supplied & numbered_as_phase
         )
@@ -133,10 +139,8 @@ class Wiring:
 
 
 def _conductors(branch: Branch) -> Iterable[Pair]:
-    if len(branch.buses) != 2:
-        return ()
-    nodes = branch.nodes.tolist()
-    return zip(nodes[: len(nodes) // 2], nodes[len(nodes) // 2 :], strict=True)
+    first, *others = branch.nodes.reshape(len(branch.buses), -1).tolist()
+    return (pair for other in others for pair in zip(first, other, strict=True))
 
 
 def _coil_ends(branch: Branch, index: int, winding: Winding) -> list[list[int]]:
