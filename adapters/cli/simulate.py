@@ -4,20 +4,20 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from adapters.cli.options import BrokerOption, SiteArgument, site_at
+
 if TYPE_CHECKING:
     from config.scenario import Scenario
     from config.site import Site
 
 
 def simulate(
-    site: Annotated[str, typer.Argument(help="A site file, or the name of a bundled case.")],
+    site: SiteArgument,
     scenario: Annotated[
         str | None,
         typer.Option(metavar="FILE", help="A scenario file or a bundled name. Default: a healthy feeder."),
     ] = None,
-    broker: Annotated[
-        str | None, typer.Option(metavar="URL", help="mqtt://host:port or mqtts://host:port.")
-    ] = None,
+    broker: BrokerOption = None,
 ) -> None:
     """Play the field: obey commands and publish SCADA and AMI, with OpenDSS physics.
 
@@ -27,11 +27,9 @@ def simulate(
 
     from adapters.logs import configure_logging
     from adapters.simulator.field import HEALTHY
-    from config.loading import load_site
     from config.scenario import load_scenario
 
-    loaded = load_site(site)
-    loaded = loaded.model_copy(update={"broker": loaded.broker.at(broker)})
+    loaded = site_at(site, broker)
     script = HEALTHY if scenario is None else load_scenario(scenario)
     configure_logging()
     raise typer.Exit(1 if asyncio.run(_serve(loaded, script)) else 0)

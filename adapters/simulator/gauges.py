@@ -11,6 +11,8 @@ from adapters.simulator.model import Model
 
 VOLTAGE_TOLERANCE_PU = 0.002
 RATING_TOLERANCE = 0.01
+TAP_PU = 0.00625
+"""An automatic regulator rests anywhere in its band, so healthy voltage is known only to within a tap."""
 SERVICE_KV = 1 / np.sqrt(3)
 """Line to neutral. A line below it is a service drop, which has no thermal limit here."""
 
@@ -36,8 +38,9 @@ class Gauges:
         self._nodes: list[str] = []
         self.renumber()
         healthy, seen = self._voltages(), live[self._section]
-        self._low = np.where(seen, np.minimum(band[0], healthy), band[0])
-        self._high = np.where(seen, np.maximum(band[1], healthy), band[1])
+        slack = TAP_PU if any(name.startswith("regcontrol.") for name in model.controls) else 0.0
+        self._low = np.where(seen & (healthy < band[0]), healthy - slack, band[0])
+        self._high = np.where(seen & (healthy > band[1]), healthy + slack, band[1])
         rated = np.array([_is_rated(dss, model, name) for name in self._branches], dtype=bool)
         self._rating = np.where(rated, np.maximum(1.0, self._loadings()), np.inf)
 

@@ -14,6 +14,7 @@ from adapters.opendss.compiling import compile_model
 from adapters.simulator.gauges import Excess, Gauges
 from adapters.simulator.model import Machine, trace
 from adapters.simulator.survey import kind_of, survey
+from config.errors import InputError
 from config.site import Site
 
 CONTROLS_DID_NOT_SETTLE = 485
@@ -44,7 +45,11 @@ class Physics:
         self._dss = dss = compile_model(site.feeder.model, _spare_engines.pop() if _spare_engines else None)
         self._set: dict[tuple[str, str], object] = {}
         self._rewired = False
-        self.model = model = survey(dss, site)
+        try:
+            self.model = model = survey(dss, site)
+        except InputError as error:
+            self.close()
+            raise InputError(*(f"{site.origin}: {problem}" for problem in error.problems)) from None
         healthy = trace(model, model.normally_closed, model.substations)
         live = np.array([section in healthy for section in range(model.sections)])
         self._gauges = Gauges(dss, model, site.limits.voltage_pu, live)
@@ -102,9 +107,10 @@ class Physics:
             if name in silenced or kind_of(name) in (*IDLE, "vsource"):
                 self._put(self._enable, name, False)
         self._controls = {name: element for name, element in model.controls.items() if name not in silenced}
-        for name in model.switches:
+        for name in (*model.switches, *model.breakers):
             dss.Circuit.SetActiveElement(name)
-            dss.CktElement.Close(2, 0)
+            for terminal in range(dss.CktElement.NumTerminals()):
+                dss.CktElement.Close(terminal + 1, 0)
         for name, machine in model.machines.items():
             self._add_unit(name, machine)
         dss.Solution.LoadMult(1.0)

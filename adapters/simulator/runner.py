@@ -50,10 +50,6 @@ class Runner:
                 will=partial(_will, dialect),
             )
 
-    @property
-    def connected(self) -> bool:
-        return all(connection.connected for connection in self._connections.values())
-
     def stop(self) -> None:
         self._stopping = True
         self._wake.set()

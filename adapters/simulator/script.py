@@ -124,6 +124,7 @@ class Script:
 
     def _fault(self, name: str, event: events.Fault) -> None:
         truth = self._truth
+        self._telemetry.forget_repairs()
         if event.reported:
             self._telemetry.outage(name, faulted=True)
         if name in truth.units:

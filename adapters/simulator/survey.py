@@ -6,6 +6,7 @@ from typing import Any
 
 from adapters.simulator.model import Bus, Load, Machine, Model, Regulator, Switch, matching
 from config.errors import InputError
+from config.hints import hint
 from config.site import Generator, Site
 
 BRANCHES = ("line", "transformer", "autotrans", "reactor", "capacitor")
@@ -36,7 +37,9 @@ def survey(dss: Any, site: Site) -> Model:
     remote = _model_switches(dss, names) if feeder.switches is None else _pick(feeder.switches, lines)
     present = {name: element for name, element in elements.items() if element.enabled}
     outputs = {spec.name: _output(dss, spec, elements) for spec in site.generator}
-    shunts = _of_kind(present, "load", "capacitor")
+    drawn = {name: _kva(dss, name) for name in _of_kind(present, "load")}
+    exporting = [name for name, kva in drawn.items() if kva.real < 0]
+    shunts = [name for name in _of_kind(present, "load", "capacitor") if name not in exporting]
     breakers = _pick(feeder.switchable_loads, shunts)
     closed = {name for name in [*remote, *breakers] if _is_closed(dss, name, elements[name])}
 
@@ -45,7 +48,7 @@ def survey(dss: Any, site: Site) -> Model:
     group = _groups(buses, joins)
     section_of = {f"bus.{bus}": section for bus, section in group.items()}
     for name, element in elements.items():
-        bus = element.buses[1 if name in remote else 0]
+        bus = element.buses[-1]
         if bus in group:
             section_of[name] = group[bus]
     machines = {s.name: _machine(s, elements, buses, group, outputs[s.name]) for s in site.generator}
@@ -60,12 +63,16 @@ def survey(dss: Any, site: Site) -> Model:
         sections=max(group.values()) + 1,
         section_of=section_of,
         switches={name: _switch(elements[name], group) for name in remote},
-        loads={name: _load(dss, name, section_of[name]) for name in _of_kind(present, "load")},
+        loads={
+            name: Load(section_of[name], kva.real, kva.imag)
+            for name, kva in drawn.items()
+            if kva.real >= 0 and (name in breakers or present[name].conducts)
+        },
         breakers=tuple(breakers),
         normally_closed=frozenset(closed),
         substations=tuple(sources if feeder.substations is None else _pick(feeder.substations, sources)),
         machines=machines,
-        uncontrolled=tuple(name for name in _of_kind(present, *GENERATION) if name not in tied),
+        uncontrolled=(*(name for name in _of_kind(present, *GENERATION) if name not in tied), *exporting),
         regulators={
             name: _regulator(dss, name, windings.get(name, 2))
             for name in transformers
@@ -84,7 +91,9 @@ def _pick(patterns: Iterable[str], names: Collection[str]) -> dict[str, None]:
     """An ordered set of what the site file's names and globs pick."""
     patterns = tuple(patterns)
     if unmatched := [pattern for pattern in patterns if not matching([pattern], names)]:
-        raise InputError(*(f"the site file names {name}, which is not in the model" for name in unmatched))
+        raise InputError(
+            *(f"[feeder]: {name} matches nothing that it may name{hint(name, names)}" for name in unmatched)
+        )
     return dict.fromkeys(matching(patterns, names))
 
 
@@ -96,27 +105,38 @@ def _element(dss: Any, name: str) -> _Element:
     given = [int(node) for node in terminals[0][1:]]
     nodes = given or list(range(1, phases + 1))
     enabled = bool(active.Enabled())
-    cut = any(
-        all(active.IsOpen(terminal, phase) for phase in range(1, phases + 1))
-        for terminal in range(1, len(terminals) + 1)
-        if enabled and active.IsOpen(terminal, 0)
-    )
+    conducts = enabled and not all(_open_poles(dss))
     buses = tuple(terminal[0] for terminal in terminals)
-    return _Element(buses, tuple(node for node in nodes if 1 <= node <= 3), enabled, enabled and not cut)
+    return _Element(buses, tuple(node for node in nodes if 1 <= node <= 3), enabled, conducts)
+
+
+def _open_poles(dss: Any) -> list[bool]:
+    """For each phase of the active element, whether it is open at either end."""
+    active = dss.CktElement
+    ends = [end for end in range(1, active.NumTerminals() + 1) if active.IsOpen(end, 0)]
+    return [any(active.IsOpen(end, pole + 1) for end in ends) for pole in range(active.NumPhases())]
 
 
 def _model_switches(dss: Any, names: list[str]) -> dict[str, None]:
-    """The lines that the model marks as switches, in any of the usual ways."""
-    controlled = set()
-    for name in _of_kind(names, *SWITCH_CONTROLS):
-        dss.Circuit.SetActiveElement(name)
-        controlled.add(dss.Properties.Value("SwitchedObj").lower())
+    """The lines that the model marks as switches, in any of the usual ways. A fuse is not one."""
+    controlled, fused = _switched_by(dss, names, *SWITCH_CONTROLS), _switched_by(dss, names, "fuse")
     marked = []
     for name in _of_kind(names, "line"):
         dss.Lines.Name(name.partition(".")[2])
-        if dss.Lines.IsSwitch() or name in controlled or not _element(dss, name).conducts:
+        poles = _open_poles(dss)
+        is_switch = name in controlled or (name not in fused and (dss.Lines.IsSwitch() or all(poles)))
+        # One command moves every pole, so a line with only some of them open is left as it is.
+        if is_switch and len(set(poles)) == 1:
             marked.append(name)
     return dict.fromkeys(marked)
+
+
+def _switched_by(dss: Any, names: list[str], *kinds: str) -> set[str]:
+    switched = set()
+    for name in _of_kind(names, *kinds):
+        dss.Circuit.SetActiveElement(name)
+        switched.add(dss.Properties.Value("SwitchedObj").lower())
+    return switched
 
 
 def _is_closed(dss: Any, name: str, element: _Element) -> bool:
@@ -185,10 +205,12 @@ def _switch(element: _Element, group: Mapping[str, int]) -> Switch:
     return Switch((group[element.buses[0]], group[element.buses[1]]), frozenset(element.nodes))
 
 
-def _load(dss: Any, name: str, section: int) -> Load:
-    dss.Loads.Name(name.partition(".")[2])
-    scale = dss.Solution.LoadMult() if dss.Loads.Status() == 0 else 1.0
-    return Load(section, dss.Loads.kW() * scale, dss.Loads.kvar() * scale)
+def _kva(dss: Any, load: str) -> complex:
+    dss.Loads.Name(load.partition(".")[2])
+    follows_multiplier = dss.Loads.Status() == 0
+    return complex(dss.Loads.kW(), dss.Loads.kvar()) * float(
+        dss.Solution.LoadMult() if follows_multiplier else 1
+    )
 
 
 def _output(dss: Any, spec: Generator, elements: Mapping[str, _Element]) -> complex:
@@ -216,7 +238,7 @@ def _machine(
         bus, *given = spec.bus.split(".")
         nodes = tuple(int(node) for node in given if node in ("1", "2", "3"))
     if bus not in buses:
-        raise InputError(f"generator {spec.name}: bus {bus} is not in the model")
+        raise InputError(f"generator {spec.name}: bus {bus} is not in the model{hint(bus, buses)}")
     return Machine(spec, group[bus], bus, tuple(sorted(nodes)) or buses[bus].nodes, normal_kva)
 
 

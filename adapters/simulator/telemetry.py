@@ -44,10 +44,17 @@ class Telemetry:
     def outage(self, element: str, **state: bool) -> None:
         self._outages[element] = self._outages.get(element, {}) | state
 
+    def forget_repairs(self) -> None:
+        """Word of an old repair, if it were still repeated, would pass for word of a new fault's."""
+        for state in self._outages.values():
+            if state.get("faulted") is False:
+                del state["faulted"]
+        self._outages = {element: state for element, state in self._outages.items() if state}
+
     def report(self) -> None:
         """Send what has changed or been asked for. Units come last: their output is that of the new state."""
         for element, state in self._outages.items():
-            self._say("oms", element, state)
+            self._say("oms", element, dict(state))
         switched = self.report_switches()
         truth = self._truth
         for name in truth.model.substations:

@@ -14,6 +14,8 @@ Mode = Literal["forming", "following"]
 
 TOLERANCE = 0.005
 """Of a unit's rating: what a relay cannot tell from the limit itself."""
+IDLE = 0.01
+"""Of a unit's rating: negative-sequence current below this does no harm, whatever its share."""
 GROSS = 2.0
 """The multiple of its rating at which a unit trips at once."""
 
@@ -115,7 +117,7 @@ class Unit:
         if spec.kva:
             yield "kva", abs(self.kva), spec.kva, "kVA"
         rise = kw - next((before for at, before in self.history if at > now - step_s), kw)
-        if spec.kind != "solar":
+        if spec.max_load_step < 1 and spec.kind != "solar":
             yield "load_step", rise, spec.max_load_step * high, "kW more in a step"
         if spec.ramp_kw_per_min and spec.kind != "solar":
             yield "ramp", abs(rise), spec.ramp_kw_per_min * step_s / 60, "kW of change in a step"
@@ -127,4 +129,4 @@ class Unit:
         negative = abs(
             sum(s * cmath.exp(-2j * angle) for s, angle in zip(self.phases, self.angles, strict=True))
         )
-        return negative / max(abs(self.kva), 1e-9) if negative > TOLERANCE * self.spec.p_kw[1] else 0.0
+        return negative / max(abs(self.kva), 1e-9) if negative > IDLE * self.spec.p_kw[1] else 0.0

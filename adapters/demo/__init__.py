@@ -1,0 +1,1 @@
+"""`ssr demo`: a broker, the simulator and the daemon in one command."""

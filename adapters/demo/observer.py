@@ -1,0 +1,65 @@
+"""What the demo hears of the controller, on the same topics as any other client."""
+
+import asyncio
+import json
+from collections import deque
+from contextlib import suppress
+from typing import Any
+
+from adapters.mqtt.client import Connection, Message
+from config.site import Site
+
+ECHO = "demo/echo"
+ECHO_WAIT_S = 1.0
+
+
+class Observer:
+    def __init__(self, site: Site) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._root = f"ssr/{site.name}/"
+        self._echoed = asyncio.Event()
+        self.status: dict[str, Any] = {}
+        self.plan: dict[str, Any] = {}
+        self.alarms: deque[dict[str, Any]] = deque(maxlen=1000)
+        topics = [ECHO, *(self._root + name for name in ("status", "plan", "alarm"))]
+        self.connection = Connection(
+            site.broker, "demo", [(topic, 0) for topic in topics], on_message=self._hand_over
+        )
+
+    @property
+    def activity(self) -> str:
+        return str(self.status.get("activity", "starting")) if self.status.get("online") else "starting"
+
+    def unfinished(self, served_kw: float) -> str | None:
+        """Why the controller's own account is not that of a finished restoration, if it is not."""
+        believed_kw = self.status.get("served_kw", 0.0)
+        if abs(believed_kw - served_kw) > 0.5:
+            return f"the controller counts {believed_kw:,.0f} kW as served, and the field {served_kw:,.0f}"
+        planned_kw = max((step["restored_kw"] for step in self.plan.get("steps", ())), default=0.0)
+        if planned_kw > served_kw + 0.5:
+            return f"the plan reaches {planned_kw:,.0f} kW, and the field has stopped at {served_kw:,.0f}"
+        if self.plan.get("status") == "failed":
+            return "the planner failed"
+        return None
+
+    async def round_trip(self) -> bool:
+        """Wait until the broker has passed on all that it was given before."""
+        self._echoed.clear()
+        self.connection.publish(Message(ECHO, b""))
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._echoed.wait(), ECHO_WAIT_S)
+        return self._echoed.is_set()
+
+    def _hand_over(self, message: Message) -> None:
+        self._loop.call_soon_threadsafe(self._hear, message)
+
+    def _hear(self, message: Message) -> None:
+        match message.topic.removeprefix(self._root):
+            case "status":
+                self.status = json.loads(message.payload)
+            case "plan":
+                self.plan = json.loads(message.payload or "{}")
+            case "alarm":
+                self.alarms.append(json.loads(message.payload))
+            case topic if topic == ECHO:
+                self._echoed.set()

@@ -1,0 +1,157 @@
+"""Running the three parts together until restoration is complete, or plainly will not be."""
+
+import asyncio
+import signal
+import tempfile
+import time
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from adapters.daemon.service import Daemon
+from adapters.demo.broker import embedded_broker
+from adapters.demo.observer import Observer
+from adapters.demo.pace import SkippingClock
+from adapters.demo.plot import default_event, shortfall
+from adapters.demo.screen import Screen
+from adapters.demo.story import Story
+from adapters.simulator.field import HEALTHY, Field
+from adapters.simulator.runner import Runner
+from adapters.web.address import Address
+from config.scenario import Lasting, Scenario
+from config.site import Site
+
+AIM_S = 20.0
+"""The wall time that a scenario is compressed into, within the bounds of `STEP_WALL_S`."""
+STEP_WALL_S = (0.25, 1.5)
+BEAT_S = 0.025
+FRAME_S = 0.1
+START_S = 180.0
+"""Wall seconds for the daemon to compile the model and come online."""
+QUIET_STEPS = 2.5
+PATIENCE_STEPS = 20
+"""Of quiet, before a field that falls short is taken to be staying so."""
+LAST_STEP = 200
+"""After the scenario's end, for a controller that never comes to rest."""
+PACE = {"starting": 0.0, "listening": 0.1, "planning": 0.1, "switching": 0.5}
+"""The share of full speed while the controller works: its work takes real time."""
+
+
+class Show:
+    def __init__(self, site: Site, scenario: Scenario | None, screen: Screen, http: Address | None) -> None:
+        self._site, self._scenario, self._screen, self._http = site, scenario or HEALTHY, screen, http
+        self._improvise = scenario is None
+        self._step_s = site.control.step_s
+        self._script_s = max(
+            (e.at_s + ((e.for_s or 0) if isinstance(e, Lasting) else 0) for e in self._scenario.event),
+            default=0,
+        )
+        step_wall_s = AIM_S / (self._script_s / self._step_s + 10)
+        self._clock = SkippingClock(
+            max(self._step_s / min(max(step_wall_s, STEP_WALL_S[0]), STEP_WALL_S[1]), 1)
+        )
+        self._interrupted = False
+
+    async def run(self) -> str | None:
+        """Return why it failed, if it did."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, self._interrupt)
+        async with AsyncExitStack() as stack:
+            field = stack.enter_context(Field(self._site, self._scenario, self._clock.now()))
+            story = Story(field)
+            state_dir = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ssr-demo-")))
+            broker = await stack.enter_async_context(embedded_broker())
+            site = self._site.model_copy(update={"broker": broker})
+            daemon = Daemon(site, state_dir=state_dir, mode="automatic", clock=self._clock, http=self._http)
+            runner = Runner(site, field, self._clock, story.follow)
+            observer = Observer(site)
+            observer.connection.start()
+            stack.push_async_callback(asyncio.to_thread, observer.connection.close)
+            parts = [_launch(stack, runner), _launch(stack, daemon)]
+            stack.callback(self._screen.close)
+            self._screen.say(
+                f"Broker at {broker.address}. Starting the controller, in automatic mode.", "dim"
+            )
+            failure = await self._await_controller(observer, parts)
+            if failure is None:
+                if daemon.url:
+                    self._screen.say(f"Live page: {daemon.url}", "bold")
+                self._screen.say("")
+                failure = await self._play(field, story, observer, parts)
+                self._screen.close()
+                self._screen.summarise(field, story, observer.plan)
+            return failure
+
+    def _interrupt(self) -> None:
+        self._interrupted = True
+
+    def _halted(self, parts: list[asyncio.Task[None]]) -> str | None:
+        if self._interrupted:
+            return "interrupted"
+        return "the simulator or the controller stopped" if any(part.done() for part in parts) else None
+
+    async def _await_controller(self, observer: Observer, parts: list[asyncio.Task[None]]) -> str | None:
+        deadline = time.monotonic() + START_S
+        while observer.activity == "starting":
+            if failure := self._halted(parts):
+                return failure
+            if time.monotonic() > deadline:
+                return f"the controller did not come online in {START_S:.0f} s"
+            await asyncio.sleep(BEAT_S)
+        return None
+
+    async def _play(
+        self, field: Field, story: Story, observer: Observer, parts: list[asyncio.Task[None]]
+    ) -> str | None:
+        drawn = 0.0
+        story.last_change = field.now
+        while not (failure := self._halted(parts)):
+            await self._beat(observer)
+            if self._improvise and observer.activity == "watching":
+                self._improvise = False
+                field.inject(default_event(field.truth), self._clock.now())
+                story.follow()
+            while observer.alarms:
+                story.alarm(observer.alarms.popleft())
+            story.end_step_after(self._step_s / 4, working=observer.activity == "switching")
+            if time.monotonic() - drawn >= FRAME_S:
+                drawn = time.monotonic()
+                self._screen.show(field, story, observer.activity)
+            over, failure = self._verdict(field, story, observer)
+            if over:
+                break
+        story.end_step()
+        self._screen.show(field, story, observer.activity)
+        return "a limit was broken" if field.violations else failure
+
+    async def _beat(self, observer: Observer) -> None:
+        """Skip ahead by what this beat was worth, but never by enough to run out a timeout."""
+        began = time.monotonic()
+        caught_up = await observer.round_trip()
+        await asyncio.sleep(BEAT_S - (time.monotonic() - began))
+        worth_s = min(time.monotonic() - began, 2 * BEAT_S) * (self._clock.speed - 1)
+        if caught_up:
+            self._clock.skip(min(worth_s, self._step_s / 15) * PACE.get(observer.activity, 1.0))
+
+    def _verdict(self, field: Field, story: Story, observer: Observer) -> tuple[bool, str | None]:
+        """Whether it is over, and why it failed if it did."""
+        if story.elapsed_s > self._script_s + LAST_STEP * self._step_s:
+            return True, f"the controller had not finished after {LAST_STEP} steps"
+        quiet_steps = (field.now - story.last_change) / self._step_s
+        if self._improvise or not field.at_rest or quiet_steps < QUIET_STEPS:
+            return False, None
+        failure = shortfall(field.truth, self._scenario.expect) or observer.unfinished(field.truth.served_kw)
+        if failure is None:
+            return observer.activity == "watching", None
+        return quiet_steps >= PATIENCE_STEPS, failure
+
+
+def _launch(stack: AsyncExitStack, part: Runner | Daemon) -> asyncio.Task[None]:
+    """Run a part until the stack unwinds, when whatever it raised comes out."""
+
+    async def finish() -> None:
+        part.stop()
+        await task
+
+    task = asyncio.create_task(part.run())
+    stack.push_async_callback(finish)
+    return task
