@@ -59,6 +59,14 @@ class Broker(Section):
     """Default: 5, or 3.1.1 if the broker does not speak it."""
     keepalive_s: Annotated[int, Field(ge=1, le=600)] = 10
 
+    @model_validator(mode="before")
+    @classmethod
+    def _hide_url(cls, table: object) -> object:
+        """Before it is checked, since an error quotes the value that it found."""
+        if isinstance(table, dict) and isinstance(table.get("url"), str):
+            return {**table, "url": SecretStr(table["url"])}
+        return table
+
     @field_validator("url")
     @classmethod
     def _well_formed(cls, url: SecretStr) -> SecretStr:

@@ -57,6 +57,7 @@ class _Session:
     five: bool
     accepted: bool = False
     ready: bool = False
+    abandoned: bool = False
     refusal: str | None = None
     last_sent: paho.MQTTMessageInfo | None = None
 
@@ -112,7 +113,9 @@ class Connection:
         return self._up.is_set()
 
     def start(self) -> None:
-        self._thread.start()
+        """Begin connecting, unless that has begun."""
+        if self._thread.ident is None:
+            self._thread.start()
 
     def wait_up(self, timeout_s: float) -> bool:
         return self._up.wait(timeout_s)
@@ -123,7 +126,7 @@ class Connection:
         Under MQTT 5 the broker discards it after `expiry_s` in the queue of a receiver that is away.
         """
         session = self._session
-        if session is None or not session.accepted:
+        if session is None or not session.accepted or session.abandoned:
             return False
         properties = None
         if session.five and expiry_s is not None:
@@ -134,6 +137,11 @@ class Connection:
             return False
         session.last_sent = sent
         return True
+
+    def reconnect(self) -> None:
+        """Abandon this session, so that the will is sent and retained messages come again."""
+        if session := self._session:
+            session.abandoned = True
 
     def close(self, timeout_s: float = 2.0) -> None:
         """Let what was published leave, then disconnect. The broker does not send the will."""
@@ -178,6 +186,7 @@ class Connection:
             self._session = None
             self._up.clear()
             if (left_open := client.socket()) is not None:
+                self._discard_unsent(client, session, left_open)
                 left_open.close()
         return reached
 
@@ -185,6 +194,8 @@ class Connection:
         patience_s = PROBE_S if session.five and self._broker.protocol is None else HANDSHAKE_S
         started = time.monotonic()
         while (code := session.client.loop(0.2)) == MQTTErrorCode.MQTT_ERR_SUCCESS:
+            if session.abandoned:
+                return "we ended the session, to start afresh"
             limit_s = HANDSHAKE_S if session.accepted else patience_s
             if not session.ready and (self._closing.is_set() or time.monotonic() > started + limit_s):
                 return f"no answer from the broker in {limit_s:g} s"
@@ -261,7 +272,7 @@ class Connection:
         try:
             callback(*arguments)
         except Exception:
-            log.exception("internal_error", where="broker callback")
+            log.exception("daemon.error", where="broker callback")
 
 
 def _tune(_client: paho.Client, _session: _Session, sock: Any) -> None:

@@ -26,8 +26,11 @@ def load_credentials(broker: Broker) -> Credentials:
         password = _read_password(Path(path))
     if password and not username:
         raise InputError("the broker's password needs a user: set broker.username or SSR_BROKER_USERNAME")
+    if certificate := os.environ.get("SSR_BROKER_CERT_FILE"):
+        key = os.environ.get("SSR_BROKER_KEY_FILE")
+        broker = broker.model_copy(update={"cert_file": Path(certificate), "key_file": key and Path(key)})
     if not address.tls and (broker.ca_file or broker.cert_file):
-        raise InputError(f"[broker] names a certificate, but {address} has no TLS: use mqtts://")
+        raise InputError(f"a certificate is configured, but {address} has no TLS: use mqtts://")
     return Credentials(username, password, _tls(broker) if address.tls else None)
 
 
@@ -52,10 +55,10 @@ def _tls(broker: Broker) -> ssl.SSLContext:
     if broker.cert_file:
         try:
             # Without a passphrase to try, OpenSSL would prompt for one and a service would hang.
-            context.load_cert_chain(broker.cert_file, broker.key_file, password="")
+            context.load_cert_chain(broker.cert_file, broker.key_file or None, password="")
         except OSError as error:
             raise InputError(
-                f"{broker.cert_file}: cannot load broker.cert_file with its key, which must be PEM with "
+                f"{broker.cert_file}: cannot load this certificate with its key, which must be PEM with "
                 f"no passphrase: {error.strerror}"
             ) from None
     return context

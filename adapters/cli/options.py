@@ -1,0 +1,29 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from config.loading import load_site
+from config.site import Site
+
+SiteArgument = Annotated[str, typer.Argument(help="A site file, or the name of a bundled case.")]
+BrokerOption = Annotated[
+    str | None,
+    typer.Option(metavar="URL", help="mqtt://host:port or mqtts://host:port", show_default="the site file's"),
+]
+StateDirOption = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR",
+        help="The journal's folder.",
+        show_default="$STATE_DIRECTORY, or ~/.local/state/ssr/NAME",
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+
+
+def site_at(site: str, broker: str | None) -> Site:
+    loaded = load_site(site)
+    return loaded.model_copy(update={"broker": loaded.broker.at(broker)})

@@ -1,0 +1,1 @@
+"""The asyncio daemon: it connects the core to the broker, the journal, the worker and the clock."""

@@ -1,0 +1,110 @@
+"""Starting and stopping the daemon's parts, in order."""
+
+import asyncio
+import contextlib
+import os
+from importlib.metadata import version
+from pathlib import Path
+
+import structlog
+
+from adapters.clock import Clock
+from adapters.daemon.loop import ControlLoop
+from adapters.daemon.state_dir import default_state_dir, locked
+from adapters.journal.store import Journal
+from adapters.mqtt.credentials import load_credentials
+from adapters.systemd import Notifier
+from adapters.web.address import Address
+from adapters.worker.supervisor import Worker
+from config.site import Mode, Site
+
+log = structlog.get_logger()
+
+
+class Daemon:
+    """`await daemon.run()` until `daemon.stop()`. Bad input raises InputError before it connects."""
+
+    def __init__(
+        self,
+        site: Site,
+        *,
+        state_dir: Path | None = None,
+        mode: Mode | None = None,
+        clock: Clock | None = None,
+        http: Address | None = None,
+    ) -> None:
+        self.url: str | None = None
+        """Of the live page, once it is served."""
+        self._site, self._mode, self._http = site, mode, http
+        self._state_dir = state_dir or default_state_dir(site.name)
+        self._clock = clock or Clock()
+        self._notifier = Notifier()
+        self._starting: asyncio.Task[tuple[Worker, ControlLoop]] | None = None
+        self._control: ControlLoop | None = None
+        self._stopping = False
+
+    def stop(self) -> None:
+        """Call it on the daemon's event loop, at any time."""
+        self._stopping = True
+        self._notifier.stopping()
+        if self._control:
+            self._control.stop()
+        elif self._starting:
+            self._starting.cancel()
+
+    async def run(self) -> None:
+        if self._stopping:
+            return
+        async with contextlib.AsyncExitStack() as stack:
+            self._starting = asyncio.create_task(self._start(stack))
+            try:
+                worker, control = await self._starting
+            except asyncio.CancelledError:
+                if not self._stopping:
+                    raise
+            else:
+                await self._serve(worker, control)
+        log.info("daemon.stopped")
+
+    async def _start(self, stack: contextlib.AsyncExitStack) -> tuple[Worker, ControlLoop]:
+        """The quick checks come before the model is compiled."""
+        site = self._site
+        load_credentials(site.broker)
+        stack.enter_context(locked(self._state_dir))
+        journal = stack.enter_context(contextlib.closing(Journal(self._state_dir, site.name)))
+        worker = await stack.enter_async_context(Worker(site))
+        control = ControlLoop(worker, journal, self._clock, self._mode or site.control.mode)
+        if self._http:
+            from adapters.web.server import serve
+
+            self.url = await stack.enter_async_context(
+                serve(
+                    self._http,
+                    worker.feeder,
+                    view=control.view,
+                    problems=control.problems,
+                    metrics=control.metrics,
+                )
+            )
+        self._control = control
+        return worker, control
+
+    async def _serve(self, worker: Worker, control: ControlLoop) -> None:
+        mode = control.view().mode
+        log.info(
+            "daemon.started",
+            site=self._site.name,
+            mode=mode,
+            broker=str(self._site.broker.address),
+            state_dir=str(self._state_dir),
+            page=self.url,
+            pid=os.getpid(),
+            version=version("ssr-controller"),
+        )
+        if self._mode not in (None, mode):
+            log.warning("mode.kept", mode=mode, asked=self._mode, hint="change it with `ssr operate mode`")
+        self._notifier.ready()
+        async with asyncio.TaskGroup() as tasks:
+            planning = tasks.create_task(worker.serve(control.planned))
+            await control.run(self._notifier)
+            planning.cancel()

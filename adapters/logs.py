@@ -1,0 +1,79 @@
+"""Logging: readable on a terminal, one JSON object to a line anywhere else."""
+
+import logging
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, TextIO
+
+import structlog
+
+log = structlog.get_logger()
+
+
+class _Libraries(logging.Handler):
+    """Gives what libraries log the form of our own records."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        level = logging.ERROR if record.levelno >= logging.ERROR else logging.WARNING
+        log.log(
+            level, "library.message", logger=record.name, text=record.getMessage(), exc_info=record.exc_info
+        )
+
+
+def _escape_controls(_logger: object, _level: str, record: Any) -> Any:
+    """Topics and payloads are other people's text: it must not move the cursor or forge a line."""
+    for key, value in record.items():
+        if isinstance(value, str) and key != "exception" and not value.isprintable():
+            record[key] = repr(value)[1:-1]
+    return record
+
+
+def configure_logging(level: str = "info", file: TextIO | None = None) -> None:
+    file = file or sys.stderr
+    # Tracebacks are made text here: structlog's richer forms would show local variables, passwords too.
+    processors: list[Any] = [structlog.processors.add_log_level, structlog.processors.format_exc_info]
+    if file.isatty():
+        processors += [
+            structlog.processors.TimeStamper("%H:%M:%S", utc=False),
+            _escape_controls,
+            structlog.dev.ConsoleRenderer(sort_keys=False, exception_formatter=structlog.dev.plain_traceback),
+        ]
+    else:
+        processors += [structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer()]
+    structlog.configure(
+        processors=processors,
+        wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),
+        logger_factory=structlog.WriteLoggerFactory(file),
+    )
+    logging.basicConfig(level=logging.WARNING, handlers=[_Libraries()], force=True)
+    logging.captureWarnings(True)
+
+
+class Throttle:
+    """Bounds the records that others can provoke: a few of each kind a minute, then only their number."""
+
+    BURST = 5
+    WINDOW_S = 60.0
+
+    def __init__(self, monotonic: Callable[[], float] = time.monotonic) -> None:
+        self._monotonic = monotonic
+        self._opened = monotonic()
+        self._counts: Counter[tuple[str, str]] = Counter()
+
+    def warning(self, event: str, kind: str = "", /, **fields: object) -> None:
+        """`kind` is one of a few fixed words, each with an allowance of its own."""
+        self._counts[event, kind] += 1
+        if self._counts[event, kind] <= self.BURST:
+            log.warning(event, **fields)
+
+    def turn(self) -> None:
+        """Call often. At the end of each window it says how much was left out."""
+        if self._monotonic() - self._opened < self.WINDOW_S:
+            return
+        for (event, kind), count in self._counts.items():
+            if count > self.BURST:
+                log.warning("log.suppressed", of=event, kind=kind, count=count - self.BURST)
+        self._counts.clear()
+        self._opened = self._monotonic()

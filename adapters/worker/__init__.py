@@ -1,0 +1,1 @@
+"""The process in which OpenDSS and the solver run, so that they can be killed."""
