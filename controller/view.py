@@ -28,6 +28,8 @@ class View:
     mode: Mode
     """The mode in force, which is `off` beside a rival."""
     activity: Activity
+    detail: str
+    """A sentence on what it is doing, or waiting for."""
     goal: Literal["restore", "normal"]
     served_kw: float
     total_kw: float
@@ -65,6 +67,7 @@ class View:
             "ts": self.ts,
             "mode": self.mode,
             "activity": self.activity,
+            "detail": self.detail,
             "goal": self.goal,
             "served_kw": round(self.served_kw, 3),
             "total_kw": round(self.total_kw, 3),

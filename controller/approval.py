@@ -1,0 +1,50 @@
+"""What an operator has approved, and whether a new plan keeps to it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from formulation.feeder import Feeder
+from formulation.plan import Action, Plan
+
+SET_POINT_SHARE = 0.1
+"""Of a unit's rating: how far a set-point may move from the approved one, which was a forecast."""
+
+Operation = tuple[str, str, str | None, int | None]
+
+
+def operation(action: Action) -> Operation:
+    return action.device, action.action, action.mode, action.tap
+
+
+def all_actions(plan: Plan) -> list[Action]:
+    return [action for step in plan.steps for action in step.actions]
+
+
+def same_operations(one: Plan, other: Plan) -> bool:
+    return set(map(operation, all_actions(one))) == set(map(operation, all_actions(other)))
+
+
+@dataclass
+class Approval:
+    """It covers each of the plan's actions once. Later steps are planned afresh, so their order may shift."""
+
+    plan: str
+    left: list[Action]
+    upsets: int
+
+    def take(self, feeder: Feeder, actions: Iterable[Action]) -> Action | None:
+        """Use up these actions, or else return the first that was not approved."""
+        for action in actions:
+            approved = next((other for other in self.left if _matches(feeder, action, other)), None)
+            if approved is None:
+                return action
+            self.left.remove(approved)
+        return None
+
+
+def _matches(feeder: Feeder, action: Action, approved: Action) -> bool:
+    if operation(action) != operation(approved):
+        return False
+    if action.kw is None or approved.kw is None:
+        return True
+    return abs(action.kw - approved.kw) <= SET_POINT_SHARE * feeder.units[action.device].spec.p_kw[1]

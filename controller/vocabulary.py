@@ -1,0 +1,73 @@
+"""The names of the core's log events and alarms. They are part of the interface: add, never rename."""
+
+from collections.abc import Mapping
+
+from controller.outputs import Level
+
+EVENTS: Mapping[str, tuple[Level, str]] = {
+    "listening.finished": ("info", "Enough is known to decide. `unheard` lists the devices still silent."),
+    "report.dropped": ("warning", "A report was not used. Logged at the 1st, 10th, 100th… for each reason."),
+    "disturbance.seen": (
+        "info",
+        "Something moved that we did not command. Nothing is sent until it settles.",
+    ),
+    "disturbance.settled": ("info", "Protection has finished, and each change has been given a cause."),
+    "fault.reported": ("warning", "An outage report names a fault."),
+    "fault.located": ("warning", "Indicators, a lockout or a closing that tripped put a fault in `blocks`."),
+    "fault.cleared": ("info", "A report or an operator cleared a fault, or better evidence moved it."),
+    "indicator.confirmed": ("info", "An indicator has shown since the trip that no fault is behind it."),
+    "tag.placed": ("info", "An outage report tags an element."),
+    "tag.lifted": ("info", "A report or an operator lifted a tag."),
+    "hold.placed": ("warning", "Someone opened a device with no fault to explain it."),
+    "hold.lifted": ("info", "A hold was released, closed by hand, or explained by a late report."),
+    "unit.tripped": ("warning", "A unit stopped without a command."),
+    "outage.ended": ("info", "All load is served and no fault is left, so planning stops."),
+    "return.started": ("info", "Planning now aims at the normal configuration."),
+    "return.ended": ("info", "The return is complete, can go no further, or was interrupted."),
+    "plan.requested": ("info", "A snapshot was frozen. Its id, `plan`, follows it to each confirmation."),
+    "plan.ready": ("info", "The planner's answer, with the actions of its first step."),
+    "plan.failed": ("error", "No plan came. It is asked for again."),
+    "plan.withheld": ("info", "The plan's first step is not carried out now, for `reason`."),
+    "approval.given": ("info", "An operator approved a plan."),
+    "approval.ended": ("info", "An approval was used up, or lapsed."),
+    "step.started": ("info", "A step begins, on the `authority` of the mode or an approval."),
+    "step.finished": ("info", "Every command of the step was sent and followed up."),
+    "step.abandoned": ("warning", "The rest of the step, `unsent`, will not be commanded."),
+    "command.sent": ("info", "The interlock passed a command."),
+    "command.withheld": ("warning", "An interlock `rule` refused a command."),
+    "command.unsent": ("warning", "A command could not be journalled or published."),
+    "command.confirmed": ("info", "Telemetry shows that the command took effect."),
+    "command.tripped": ("warning", "A closing was answered by a fault indication."),
+    "command.timed_out": ("warning", "No confirmation came in time."),
+    "command.recovered": (
+        "info",
+        "It was in flight at the last stop. It is watched for, and not sent again.",
+    ),
+    "device.given_up": ("error", "A device is not commanded again until an operator resets it."),
+    "mode.changed": ("info", "An operator set the mode."),
+    "request.answered": ("info", "An operator's request, and our answer."),
+    "alarm.raised": ("warning", "See the alarm kinds."),
+    "alarm.cleared": ("info", "Its cause has gone."),
+}
+
+ALARMS: Mapping[str, str] = {
+    "fault": "A fault is known. An outage report or `reset` clears it.",
+    "hold": "Someone opened a device, and what it fed is kept dead until `release`.",
+    "substation_lost": "A substation reports that it is not live.",
+    "lockout": "A switch reports a lockout that no known fault explains. `reset` lets it be closed.",
+    "given_up": "A device did not obey, or a unit tripped again. `reset` puts it back in service.",
+    "unit_trip": "A unit stopped without a command, and has not run since.",
+    "stale": "A device's state is unknown: silent, of bad quality, in transit or chattering.",
+    "no_telemetry": "No device has been heard.",
+    "clock": "A gateway's time stamps are far from our clock.",
+    "abnormal_position": "Someone else left a switch other than as the model has it. `reset` accepts it.",
+    "sources_joined": "Closed switches join two live sources.",
+    "backfeed": "A bus or a meter has voltage where the switches say dead. A bus's section is held.",
+    "unexplained_outage": "Meters or a bus are dark where the switches say live, as after a blown fuse.",
+    "unknown_element": "A fault, tag or hold names an element that the feeder does not have.",
+    "withheld": "The interlock refused a planned command, so the device is planned around for a while.",
+    "planner": "The last planning cycle failed.",
+    "broker": "The broker has been lost.",
+    "journal": "The journal cannot be written, so nothing is commanded.",
+    "rival": "An earlier controller runs this site, so this one is off.",
+}
