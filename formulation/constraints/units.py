@@ -1,0 +1,167 @@
+"""What a unit can bear: (21), (26)–(28), apparent power and reserve."""
+
+import numpy as np
+
+from formulation.arrays import Floats, Ints
+from formulation.demand import sun
+from formulation.limits import step_limits
+from formulation.model import Model
+from formulation.program import Limit, Rows
+
+SIDES = 16
+"""Of the polygons drawn inside circles. The worst loss is 1 − cos(π/16), under 2 %."""
+
+FORECAST_MARGIN = 0.02
+"""On the minimum in steps not yet checked, where voltage may take this much off the load."""
+
+
+def margins(model: Model) -> Floats:
+    """By machine, as a share of the limit. A follower gives exactly what it is told, and needs none."""
+    learnt = {name: correction.margin for name, correction in model.corrections.items()}
+    return model.rated([(model.site.unit_margin + learnt.get(m.name, 0)) * m.forming for m in model.machines])
+
+
+def keep(model: Model, kind: str, rows: Rows, size: Floats, machines: Ints | None = None) -> None:
+    """Keep `rows` at or below zero in every planned step, by the margin on a limit of this `size`."""
+    chosen = np.arange(len(model.machines)) if machines is None else machines
+    shape = (len(chosen), *[1] * (len(rows.shape) - 2), -1)
+    room = (np.abs(size) * margins(model)[chosen]).reshape(shape) if len(chosen) else 0.0
+    margin = Rows.of(
+        np.broadcast_to(model.on[chosen].reshape(*shape[:-1], len(model.step)), rows.shape), room
+    )
+    planned = model.step > 0
+    names = [model.machines[m].name for m in chosen]
+    model.program.limit(Limit(kind, names, rows * planned), margin * planned)
+
+
+def available_kw(model: Model) -> Floats:
+    """By machine and step. Solar is held to what the sun allows at both ends of the step."""
+    snapshot, step_s = model.state.snapshot, model.site.control.step_s
+    share = np.minimum(sun(snapshot, model.at_s), sun(snapshot, model.at_s + step_s))
+    solar = model.rated([m.spec.kind == "solar" for m in model.machines]) > 0
+    return np.asarray(model.rated([m.spec.p_kw[1] for m in model.machines]) * np.where(solar, share, 1.0))
+
+
+def output(model: Model) -> None:
+    """(27a), (27b)."""
+    high = available_kw(model)
+    keep(model, "capacity", Rows.of(model.p) - Rows.of(model.on, high), high)
+    q_low, q_high = (model.rated([m.spec.q_kvar[end] for m in model.machines]) for end in (0, 1))
+    keep(model, "reactive", Rows.of(model.q) - Rows.of(model.on, q_high), q_high)
+    keep(model, "reactive", Rows.of(model.on, q_low) - Rows.of(model.q), q_low)
+
+
+def minimum(model: Model) -> None:
+    """(27a), (27c): the minimum holds from a unit's second step, or its first if it follows and can ramp there."""
+    machines, step_s = model.machines, model.site.control.step_s
+    low = model.rated([m.spec.p_kw[0] for m in machines])
+    prompt = model.rated(
+        [not m.forming and m.spec.p_kw[0] <= step_limits(m.spec, step_s)[0] for m in machines]
+    )
+    at_once = (prompt > 0) | (low < 0) | (model.step > model.horizon.steps) | bool(model.horizon.shedding)
+    bound_by = np.where(at_once, model.on, model.on[:, np.maximum(model.step - 1, 0)])
+    unchecked = (
+        (model.step > model.horizon.whole_steps) & model.forming[:, None] & (bound_by != model.on[:, :1])
+    )
+    floor = low + np.abs(low) * FORECAST_MARGIN * unchecked
+    margin = Rows.of(bound_by, np.abs(low) * margins(model))
+    rows = Rows.of(bound_by, floor) - Rows.of(model.p)
+    planned = model.step > 0
+    limit = Limit("minimum", [m.name for m in machines], rows * planned)
+    model.program.limit(limit, margin * planned)
+
+
+def _rise(model: Model) -> Rows:
+    rise = Rows.of(model.p) - Rows.of(model.p[:, np.maximum(model.step - 1, 0)])
+    return rise * (model.step <= model.horizon.steps)
+
+
+def load_step(model: Model) -> None:
+    """(21), from the measured output."""
+    specs = [machine.spec for machine in model.machines]
+    limited = model.rated([spec.max_load_step < 1 for spec in specs])
+    most = model.rated([spec.max_load_step * spec.p_kw[1] for spec in specs]) * limited
+    keep(model, "load_step", _rise(model) * limited - Rows.of(model.on, most), most)
+
+
+def ramp(model: Model) -> None:
+    """(28), from the measured output. Shedding takes load off at once, and no ramp holds the sun up."""
+    specs, minutes = [machine.spec for machine in model.machines], model.site.control.step_s / 60
+    most = model.rated([(spec.ramp_kw_per_min or 0) * minutes for spec in specs])
+    keep(model, "ramp", _rise(model) * (most > 0) - Rows.of(model.on, most), most)
+    if not model.horizon.shedding:
+        most = most * model.rated([spec.kind != "solar" for spec in specs])
+        keep(model, "ramp", _rise(model) * (most > 0) * -1.0 - Rows.of(model.on, most), most)
+
+
+def _sides(real: Ints, imaginary: Ints, corner: Floats) -> Rows:
+    """By thing, side and step: a bound from above on |real + j·imaginary|, exact towards `corner`."""
+    angle = corner[:, None, :] + (np.arange(SIDES)[:, None] + 0.5) * 2 * np.pi / SIDES
+    reach = np.cos(np.pi / SIDES)
+    return Rows.of(real[:, None], np.cos(angle) / reach) + Rows.of(imaginary[:, None], np.sin(angle) / reach)
+
+
+def _angles(model: Model, machines: Ints, which: int, default: Floats) -> Floats:
+    angles = np.broadcast_to(default[:, None], (len(machines), len(model.step))).copy()
+    for i, m in enumerate(machines):
+        if model.forming[m] and (known := model.corrections.get(model.machines[m].name)):
+            angles[i] = np.where(np.isnan(known.angles[which]), angles[i], known.angles[which])
+    return angles
+
+
+def apparent_power(model: Model) -> None:
+    chosen = np.flatnonzero([machine.spec.kva is not None for machine in model.machines])
+    kva = model.rated([model.machines[m].spec.kva or 0 for m in chosen])
+    size = _sides(model.p[chosen], model.q[chosen], _angles(model, chosen, 0, np.zeros(len(chosen))))
+    rating = Rows.of(np.broadcast_to(model.on[chosen][:, None], size.shape), kva[:, None])
+    keep(model, "kva", size - rating, kva, chosen)
+
+
+def unbalance(model: Model) -> None:
+    """(26): |S⁻| ≤ CUF·|S|, with |S| taken along the island's load angle. Both sides err towards safety."""
+    units = model.feeder.units
+    limited = np.array(
+        [
+            f
+            for f, m in enumerate(model.formers)
+            if model.machines[m].spec.max_unbalance < 1 and len(units[model.machines[m].name].nodes) == 3
+        ],
+        np.int64,
+    )
+    if not len(limited):
+        return
+    chosen, circuit = model.formers[limited], model.circuit
+    number = np.full(len(model.formers), -1)
+    number[limited] = np.arange(len(limited))
+    real, imaginary = (
+        model.program.define(
+            model.island_total(part(circuit.negative_kva)).summed(number, len(limited))
+            + Rows.of(model.on[chosen], part(model.correction[1, limited]))
+        )
+        for part in (np.real, np.imag)
+    )
+    loads = (circuit.kva * circuit.is_load)[model.slot_shunt]
+    usual = np.angle([loads[model.route_former[model.slot_route] == f].sum() for f in limited])
+    theta = _angles(model, chosen, 0, usual)[:, None]
+    negative = _sides(real, imaginary, _angles(model, chosen, 1, np.zeros(len(chosen))))
+    positive = Rows.of(np.broadcast_to(model.p[chosen][:, None], negative.shape), np.cos(theta)) + Rows.of(
+        np.broadcast_to(model.q[chosen][:, None], negative.shape), np.sin(theta)
+    )
+    factor = model.rated([model.machines[m].spec.max_unbalance for m in chosen])[:, None]
+    planned = model.step > 0
+    limit = Limit(
+        "unbalance", [model.machines[m].name for m in chosen], (negative - positive * factor) * planned
+    )
+    model.program.limit(limit, positive * (factor * margins(model)[chosen][:, None] * planned))
+
+
+def reserve(model: Model) -> None:
+    """An island's running units, solar aside, have room for a share more than its load."""
+    share = model.site.islands.reserve
+    if not share:
+        return
+    firm = model.rated([machine.spec.kind != "solar" for machine in model.machines])
+    high = model.rated([machine.spec.p_kw[1] for machine in model.machines])
+    short = Rows.of(model.p, share + firm) - Rows.of(model.on, high * firm)
+    by_island = short.summed(model.route_former[model.machine_route], len(model.formers))
+    keep(model, "reserve", by_island, high[model.formers], model.formers)

@@ -1,0 +1,138 @@
+"""Planning offline: the state in which an outage begins, and the planner rolled forward from it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from formulation.demand import served_scale
+from formulation.explain import LATER
+from formulation.feeder import Feeder
+from formulation.plan import Plan, Status, Step, Timing, Unserved
+from formulation.planner import LONGEST_WAIT_S, Planner
+from formulation.snapshot import Snapshot, UnitState
+from formulation.state import aged, remembers_pickups
+from formulation.topology import faulted_blocks, feeds
+
+MOST_CYCLES = 500
+
+_WORST_FIRST: tuple[Status, ...] = ("failed", "infeasible", "feasible", "optimal")
+
+
+def opening_state(feeder: Feeder, faults: Iterable[str], start: Literal["normal", "blackout"]) -> Snapshot:
+    """`normal` is just after protection has opened the switch upstream of each fault. In a `blackout` all is open."""
+    closed = {name for name, switch in feeder.switches.items() if switch.normally_closed}
+    closed |= {name for name in feeder.switchable if feeder.network.shunts[feeder.shunts[name]].closed}
+    healthy = Snapshot(frozenset(closed), frozenset(feeder.substations), faults=frozenset(faults))
+    faulted = faulted_blocks(feeder, healthy)
+    grid = frozenset(name for name, block in feeder.substations.items() if block not in faulted)
+    if start == "blackout":
+        return replace(healthy, closed=frozenset(), live_substations=grid)
+    closed -= healthy.faults & feeder.switchable
+    normal = feeds(feeder, healthy)
+    closed -= {switch.name for block in faulted if block in normal and (switch := normal[block].switch)}
+    snapshot = replace(healthy, closed=frozenset(closed), live_substations=grid)
+    # In a meshed model protection goes on until no path to a fault is left.
+    while tripped := {f.switch.name for b, f in feeds(feeder, snapshot).items() if b in faulted and f.switch}:
+        snapshot = replace(snapshot, closed=snapshot.closed - tripped)
+    return snapshot
+
+
+def _supplied(feeder: Feeder, snapshot: Snapshot) -> set[str]:
+    shunts = feeder.network.shunts
+    names = {shunts[s].name for block in feeds(feeder, snapshot) for s in feeder.blocks[block].shunts}
+    return names - (feeder.switchable - snapshot.closed)
+
+
+def advance(feeder: Feeder, snapshot: Snapshot, step: Step) -> Snapshot:
+    """The snapshot one step later, if the field does just as it is told."""
+    closed, units, taps = set(snapshot.closed), dict(snapshot.units), dict(snapshot.taps)
+    for action in step.actions:
+        name, unit = action.device, units.get(action.device, UnitState())
+        if action.action in ("open", "close"):
+            (closed.add if action.action == "close" else closed.discard)(name)
+        elif action.tap is not None:
+            taps[name] = action.tap
+        elif action.action == "stop":
+            units[name] = UnitState(available=unit.available, soc=unit.soc)
+        else:
+            if action.action == "start":
+                unit = replace(unit, mode=action.mode, ready_in_s=feeder.units[name].spec.start_s or None)
+            kva = () if action.kw is None else (complex(action.kw, action.kvar or 0),)
+            units[name] = replace(unit, kva=kva, voltage_pu=action.voltage_pu or unit.voltage_pu)
+    after = replace(snapshot, closed=frozenset(closed), units=units, taps=taps)
+    later = aged(feeder, after, {name: output.kw for name, output in step.generators.items()})
+    if not remembers_pickups(feeder):
+        return later
+    now = _supplied(feeder, after)
+    fresh = dict.fromkeys(_supplied(feeder, later) - now, 0.0)
+    fresh |= dict.fromkeys(now - _supplied(feeder, snapshot), feeder.site.control.step_s)
+    return replace(later, back_s={**later.back_s, **fresh})
+
+
+def roll(
+    planner: Planner,
+    snapshot: Snapshot,
+    *,
+    horizon: int | None = None,
+    steps: int | None = None,
+    on_step: Callable[[Step], None] | None = None,
+) -> Plan:
+    """Carry out the first step of each plan, for exactly `steps` steps or until nothing more can be restored."""
+    feeder = planner.feeder
+    plans: list[Plan] = []
+    taken: list[Step] = []
+    idle_s, quiet = 0.0, None
+    while len(taken) < steps if steps else len(plans) < MOST_CYCLES and idle_s < LONGEST_WAIT_S:
+        demand = served_scale(planner.circuit, snapshot, np.zeros(1))
+        if quiet is not None and np.allclose(demand, quiet, rtol=0, atol=1e-9):
+            step = replace(taken[-1], timing=Timing())
+        else:
+            plans.append(planner.plan(snapshot, horizon=horizon))
+            step = plans[-1].steps[0]
+            changing = any(u.ready_in_s is not None for u in snapshot.units.values()) or any(
+                output.soc is not None for output in step.generators.values()
+            )
+            quiet = None if step.actions or changing or snapshot.resting else demand
+        taken.append(step)
+        if on_step:
+            on_step(step)
+        idle_s = 0.0 if step.actions else idle_s + feeder.site.control.step_s
+        if not steps and not plans[-1].waiting and not _restoring(plans[-1]):
+            break
+        snapshot = advance(feeder, snapshot, step)
+    while not steps and len(taken) > 1 and not taken[-1].actions and taken[-1].served == taken[-2].served:
+        taken.pop()
+    return _joined(feeder, plans, taken)
+
+
+def _restoring(plan: Plan) -> bool:
+    """Units that follow the sun or a battery's charge are dispatched for ever; that alone is no restoration."""
+    first = plan.steps[0]
+    return bool(first.actions) and (
+        any(action.action != "dispatch" for action in first.actions)
+        or plan.steps[-1].restored_kw > first.restored_kw
+        or any(left.limit == LATER.limit for left in plan.unserved)
+    )
+
+
+def _joined(feeder: Feeder, plans: list[Plan], taken: list[Step]) -> Plan:
+    last = plans[-1]
+    shunts = feeder.network.shunts
+    coming = [
+        shunts[feeder.shunts[name]] for name in sorted(set(last.steps[-1].served) - set(taken[-1].served))
+    ]
+    later = [Unserved(s.name, s.kva.real, LATER.reason, LATER.limit) for s in coming if s.kind == "load"]
+    timings = [plan.timing for plan in plans]
+    return replace(
+        last,
+        status=next(status for status in _WORST_FIRST if any(plan.status == status for plan in plans)),
+        gap=max(plan.gap for plan in plans),
+        steps=tuple(taken),
+        unserved=(*last.unserved, *later),
+        timing=Timing(
+            *(sum(getattr(t, stage) for t in timings) for stage in ("build_s", "solve_s", "check_s"))
+        ),
+        reason=next((plan.reason for plan in reversed(plans) if plan.reason), ""),
+    )

@@ -1,0 +1,146 @@
+"""Which problems a cycle solves: the quick one first, and a stricter one only where that misleads."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from formulation import problem
+from formulation.check import Checker
+from formulation.feedback import Feedback
+from formulation.limits import SHED_KINDS
+from formulation.model import Horizon
+from formulation.program import ONE, TOLERANCE
+from formulation.readout import WHOLE
+from formulation.routes import Routes
+from formulation.search import Found, Search
+from formulation.solver import solve
+from formulation.state import State
+from formulation.steps import actions_between
+from formulation.stopwatch import Stopwatch
+
+LONGEST_SEQUENCE = 12
+"""The most steps that are planned whole to get past a stall."""
+
+UNDERVOLTAGE_BEFORE_SHEDDING_PU = 0.001
+"""No customer is cut off for a shortfall smaller than the model's own error."""
+
+
+def _timeless(state: State) -> bool:
+    """Whether nothing links one step to the next, so that the first does all there is to do."""
+    site = state.feeder.site
+    return not (site.generator or site.control.one_block_per_step or site.cold_load or site.solar)
+
+
+def restore(checker: Checker, steps: int, whole: bool, watch: Stopwatch) -> Found:
+    state = checker.present.state
+    if _timeless(state):
+        return Search(checker, Routes(state, 0), Horizon(1, 1, terminal=False), watch, 1).run()
+    if whole:
+        return Search(
+            checker, Routes(state, steps), Horizon(steps, steps, terminal=False), watch, steps
+        ).run()
+    if any(
+        unit.spec.start_s or state.unit(name).ready_in_s is not None
+        for name, unit in state.feeder.units.items()
+    ):
+        steps = max(steps, 2)
+    routes = Routes(state, steps - 1)
+
+    def search(horizon: Horizon) -> Found:
+        return Search(checker, routes, horizon, watch, 1).run()
+
+    found = search(Horizon(steps, 1, terminal=True))
+    if not found.checks and watch.left_s > 0:
+        quick = search(Horizon(min(steps, 2), 2, terminal=False))
+        return replace(quick, status="feasible", gap=1.0) if quick.checks else found
+    if not _reaches_minimum(found, checker, watch):
+        found = search(Horizon(max(steps, 2), 2, terminal=True))
+    if _stalled(found, state):
+        length = min(max(steps, int(routes.earliest.max()) + 1), max(steps, LONGEST_SEQUENCE))
+        patient = search(Horizon(length, length, terminal=False))
+        return patient if patient.checks else found
+    return found
+
+
+def _reaches_minimum(found: Found, checker: Checker, watch: Stopwatch) -> bool:
+    """Whether whole loads can bring each unit that starts below its minimum up to it in its second step."""
+    model, values = found.model, found.values
+    low = np.array([machine.spec.p_kw[0] for machine in model.machines])
+    started = values[model.on[:, 1]] > values[model.on[:, 0]]
+    short = started & (values[model.p[:, 1]] < low - TOLERANCE)
+    if not short.any():
+        return True
+    if model.horizon.steps < 2:
+        return False
+    theirs = np.isin(model.routes.root[model.slot_route], model.routes.root[model.machine_route[short]])
+    second = values[model.powered[theirs, 2]]
+    if ((second < 1 - WHOLE) | (second > WHOLE)).all():
+        return True
+    trial = Feedback(checker.present, model.routes, Horizon(2, 1, terminal=False)).model()
+    matrices, _ = problem.build(trial)
+    for ours, planned in ((trial.live, model.live), (trial.powered, model.powered), (trial.on, model.on)):
+        free = ours[:, 1] > ONE
+        matrices.low[ours[free, 1]] = matrices.high[ours[free, 1]] = values[planned[free, 1]]
+    matrices.integer[trial.powered[:, 2]] = True
+    with watch.stage("solve"):
+        return solve(replace(matrices, cost=0 * matrices.cost), np.inf, watch.left_s / 4).values is not None
+
+
+def _stalled(found: Found, state: State) -> bool:
+    """Whether the plan promises more load yet does nothing now, with nothing to wait for.
+
+    Fractions of loads, or a terminal step that no sequence can reach, could put the next action off for ever.
+    """
+    model, snapshot = found.model, state.snapshot
+    if not found.checks or actions_between(state, found.checks[0].state):
+        return False
+    if snapshot.resting or any(unit.ready_in_s is not None for unit in snapshot.units.values()):
+        return False
+    return bool((found.values[model.powered[:, -1]] > WHOLE)[model.slot_is_load & ~model.slot_served].any())
+
+
+def relieve(checker: Checker, found: Found, watch: Stopwatch) -> tuple[Found, tuple[str, ...]] | None:
+    """The last resort: a step that sheds load, with the limits that it clears, if `found` leaves any broken."""
+    present = checker.present
+    after = found.checks[0] if found.checks else present
+    standing = {(v.kind, v.element) for v in present.broken}
+    broken = {
+        (v.kind, v.element): v
+        for v in sorted(after.broken, key=lambda v: v.excess)
+        if v.kind in SHED_KINDS
+        and (v.kind, v.element) in standing
+        and (v.kind != "undervoltage" or v.excess > UNDERVOLTAGE_BEFORE_SHEDDING_PU)
+    }
+    sources = {present.state.source_of(v.block) for v in broken.values()}
+    failing = _running_out(found)
+    sources |= {present.state.source_of(present.state.feeder.units[name].block) for name in failing}
+    if not sources:
+        return None
+    routes = Routes(present.state, 1, extend=False)
+    shed = Search(checker, routes, Horizon(1, 1, terminal=False, shedding=frozenset(sources)), watch, 1).run()
+    if not shed.checks or not actions_between(present.state, shed.checks[0].state):
+        return None
+    left = {(v.kind, v.element) for v in shed.checks[0].broken}
+    cleared = [str(v) for key, v in reversed(broken.items()) if key not in left][:3]
+    cleared += [
+        f"energy at {name}: too little for the sun that is forecast"
+        for name in failing
+        if ("energy", name) not in broken
+    ]
+    return (shed, tuple(cleared)) if cleared else None
+
+
+def _running_out(found: Found) -> list[str]:
+    """The running units whose energy the plan's first step cannot sustain, given the fading sun."""
+    model = found.model
+    values = model.program.completed(found.values)
+    running = model.state.forming | model.state.following
+    return sorted(
+        {
+            name
+            for limit, _ in model.program.kept
+            if limit.kind == "energy"
+            for name, excess in zip(limit.elements, limit.rows.at(values)[:, 1], strict=True)
+            if excess > 0.05 and name in running
+        }
+    )
