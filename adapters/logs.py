@@ -9,6 +9,8 @@ from typing import Any, TextIO
 
 import structlog
 
+from adapters.phrases import printable
+
 log = structlog.get_logger()
 
 
@@ -25,8 +27,8 @@ class _Libraries(logging.Handler):
 def _escape_controls(_logger: object, _level: str, record: Any) -> Any:
     """Topics and payloads are other people's text: it must not move the cursor or forge a line."""
     for key, value in record.items():
-        if isinstance(value, str) and key != "exception" and not value.isprintable():
-            record[key] = repr(value)[1:-1]
+        if isinstance(value, str) and key != "exception":
+            record[key] = printable(value)
     return record
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 import typer
 
 from adapters.cli.options import BrokerOption, SiteArgument, site_at
-from adapters.cli.status import printable
+from adapters.phrases import printable
 from config.errors import InputError
 from config.site import Mode
 

@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from adapters.cli.options import BrokerOption, JsonOption, SiteArgument, site_at
+from adapters.phrases import action_text, printable
 
 
 def status(site: SiteArgument, broker: BrokerOption = None, as_json: JsonOption = False) -> None:
@@ -33,11 +34,6 @@ def status(site: SiteArgument, broker: BrokerOption = None, as_json: JsonOption 
         typer.echo("\n".join(map(printable, lines)))
     if not found["online"]:
         raise typer.Exit(1)
-
-
-def printable(text: str) -> str:
-    """What came over the network must not drive the terminal."""
-    return text if text.isprintable() else repr(text)[1:-1]
 
 
 def _describe(name: str, found: dict[str, Any], plan: dict[str, Any] | None) -> Iterator[str]:
@@ -68,16 +64,3 @@ def _plan_lines(plan: dict[str, Any]) -> Iterator[str]:
     for step in steps:
         yield f"step {step['step']}, to {step['restored_kw']:,.0f} kW" + " (forecast)" * step["forecast"]
         yield from (f"  {action_text(action)}" for action in step["actions"])
-
-
-def action_text(action: dict[str, Any]) -> str:
-    """An action or a command in its JSON form, such as `start dg1 (forming, 1.02 pu)`."""
-    forms = {
-        "mode": "{}",
-        "voltage_pu": "{:.3f} pu",
-        "kw": "{:,.1f} kW",
-        "kvar": "{:,.1f} kvar",
-        "tap": "to {}",
-    }
-    details = ", ".join(form.format(action[key]) for key, form in forms.items() if key in action)
-    return f"{action['action']} {action['device']}" + (f" ({details})" if details else "")

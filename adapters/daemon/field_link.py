@@ -109,16 +109,14 @@ class FieldLink:
         self._bulk.close()
 
     def send(self, command: Command) -> str | None:
-        """Publish it now or never. Return the reason if it did not leave, but a later one might."""
+        """Publish it now, or say why it never will be."""
         left_s = command.expires - self._clock.now()
         if left_s <= 0:
             return "it expired before it could be sent"
         try:
             publications = self._codec.encode(command)
         except Unsendable as refusal:
-            # Asking again would not help. Left to time out, the device is given up and planned around.
-            log.error("command.unsendable", plan=command.plan, command=command.id, reason=str(refusal))
-            return None
+            return str(refusal)
         sent = [self.up and self._publish(each, self._clock.wall_s(left_s)) for each in publications]
         # If a part of it left, the device may act: only telemetry can tell.
         return None if any(sent) else "the broker is not connected"

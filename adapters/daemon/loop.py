@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import Iterable
 
@@ -10,6 +11,7 @@ import structlog
 from adapters.clock import Clock
 from adapters.daemon.election import Role
 from adapters.daemon.field_link import FieldLink
+from adapters.daemon.forecast_file import ForecastFile
 from adapters.daemon.status_link import StatusLink
 from adapters.daemon.timing import Beat, Timeline
 from adapters.journal.recorder import Recorder
@@ -43,6 +45,7 @@ class ControlLoop:
         codec = open_codec(worker.feeder)
         self._field = FieldLink(site.broker, codec, clock, self.metrics, self._throttle, self._wake)
         self._status = StatusLink(site, journal.controller, clock, self._throttle, self._wake)
+        self._forecast = ForecastFile(site.solar.forecast) if site.solar and site.solar.forecast else None
         self._answers: list[Planned] = []
         self._outputs: list[Output] = []
         self._told: dict[type, Event] = {Rival: Rival(False), JournalHealth: JournalHealth(True)}
@@ -116,6 +119,8 @@ class ControlLoop:
         self._throttle.turn()
         self._hear(self._field.readings(now), now)
         self._take_in(now)
+        if self._forecast and (forecast := self._forecast.news(now)):
+            self._tell(forecast, now)
         if self._beat.take():
             self._tell(Interval(), now)
         # With the field in reach, nothing is decided until it is known who is in charge.
@@ -195,5 +200,10 @@ class ControlLoop:
         self._recorder = Recorder(self._worker.feeder, now, self._recorder.core.memory(), self._mode)
         self._told = {Rival: Rival(False), JournalHealth: JournalHealth(True)}
         self._outputs.clear()
+        if self._status.election.since == math.inf:
+            # Having stood by for a rival, it stays off until an operator sets a mode.
+            self._keep_told(Rival(True, self._status.election.rival), now)
+        if self._forecast:
+            self._forecast.repeat()
         self._beat.restart()
         self._field.reconnect()

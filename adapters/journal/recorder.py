@@ -129,6 +129,7 @@ class Recorder:
                 self.unsaved = output.memory
             elif isinstance(output, Command):
                 intent = {"device": output.device, **output.to_json(), "plan": output.plan}
+                intent["stage"] = int(output.action.stage)
                 self._records.append(Record(now, Kind.COMMAND, intent))
             elif isinstance(output, PlanRequest):
                 self._records.append(Record(now, Kind.ASK, {"id": output.id}))

@@ -265,7 +265,8 @@ class Connection:
             self._call(self._on_denied, f"publication: {code}")
 
     def _received(self, _: Any, _session: _Session, message: paho.MQTTMessage) -> None:
-        self._call(self._on_message, Message(message.topic, message.payload, message.qos, message.retain))
+        payload = bytes(message.payload)
+        self._call(self._on_message, Message(message.topic, payload, message.qos, message.retain))
 
     def _call(self, callback: Callable[..., object], *arguments: object) -> None:
         """An exception that reached paho would end the session."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.events import Report
+from formulation.arrays import Bools
 from formulation.feeder import Feeder
 from formulation.snapshot import Snapshot, UnitMode, UnitState
 from formulation.topology import energised
@@ -51,7 +52,7 @@ class Supply:
     def report(self, report: Report) -> None:
         if report.quality != "good" or report.ts < self._reported.get(report.device, report.ts):
             return
-        self._reported[report.device] = report.ts
+        self._reported[report.device] = min(report.ts, self._now)
         device = report.device
         for group, value in (
             (self._closed, report.closed),
@@ -85,7 +86,7 @@ class Supply:
             unserved_at_end_kw=float(self._kw[self._normal & ~self._served].sum()),
         )
 
-    def _trace(self) -> np.ndarray:
+    def _trace(self) -> Bools:
         feeder = self._feeder
         units = {
             name: UnitState(self._modes.get(name, "forming" if unit.spec.black_start else "following"))
@@ -99,4 +100,5 @@ class Supply:
             load.name in self._closed if load.name in feeder.switchable else load.closed
             for load in self._loads
         ]
-        return np.isin(self._blocks, list(energised(feeder, snapshot))) & np.array(connected, dtype=bool)
+        served: Bools = np.isin(self._blocks, list(energised(feeder, snapshot))) & np.array(connected, bool)
+        return served

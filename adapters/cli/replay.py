@@ -1,0 +1,76 @@
+"""`ssr replay`."""
+
+import json
+import math
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from adapters.cli.options import JsonOption, SiteArgument, StateDirOption
+from adapters.phrases import printable
+from config.errors import InputError
+from config.loading import load_site
+
+
+def replay(
+    site: SiteArgument,
+    state_dir: StateDirOption = None,
+    since: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Such as 2026-03-01T14:05; local unless it has an offset."),
+    ] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help="In the same form.")] = None,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the outage as a page.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Run a journal through the controller again, with no broker. Exits 1 if it now decides otherwise."""
+    from adapters.daemon.state_dir import default_state_dir
+    from adapters.journal.reading import History
+
+    start, end = _time("--since", since, -math.inf), _time("--until", until, math.inf)
+    loaded = load_site(site)
+    with History(state_dir or default_state_dir(loaded.name)) as history:
+        if history.site != loaded.name:
+            raise InputError(
+                f"{history.path}: this journal is of the site {history.site!r}, not {loaded.name!r}"
+            )
+
+        from adapters.replay import report
+        from adapters.replay.story import MAX_MOMENTS, tell
+        from adapters.sites import open_site
+        from formulation.planner import Planner
+
+        feeder, flow = open_site(loaded)
+        plan = partial(Planner(feeder, flow).plan, deadline_s=loaded.control.deadline)
+        story = tell(feeder, plan, history.records(start), start, end)
+    if story is None:
+        raise InputError(
+            f"{history.path}: nothing is recorded" + " between those times" * bool(since or until)
+        )
+    if html:
+        from adapters.export import write_page
+        from adapters.web.outage import render_outage
+
+        if len(story.moments) > MAX_MOMENTS:
+            raise InputError(
+                f"{history.path}: too much happened for one page: narrow it with --since and --until"
+            )
+        write_page(
+            html, render_outage(feeder, story.moments, report.figures(story), report.difference_lines(story))
+        )
+    if as_json:
+        typer.echo(json.dumps(report.to_json(loaded.name, story), indent=2))
+    else:
+        typer.echo("\n".join(map(printable, report.text_lines(story))))
+    if story.differences:
+        raise typer.Exit(1)
+
+
+def _time(option: str, text: str | None, default: float) -> float:
+    try:
+        return default if text is None else datetime.fromisoformat(text).timestamp()
+    except (ValueError, OverflowError):
+        raise InputError(f"{option}: {text!r} is not a time such as 2026-03-01T14:05") from None

@@ -1,0 +1,38 @@
+"""The site's solar forecast file, read again each hour so that another program can keep it current."""
+
+import math
+from pathlib import Path
+
+import structlog
+
+from config.errors import InputError
+from config.forecast import Points, read_forecast
+from controller.events import Forecast
+
+EVERY_S = 3600.0
+
+log = structlog.get_logger()
+
+
+class ForecastFile:
+    """A file that is bad at start-up raises InputError. If it goes bad later, the last good one stands."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._profile = path, read_forecast(path)
+        self._read_at = -math.inf
+        self._told: Points | None = None
+
+    def news(self, now: float) -> Forecast | None:
+        if abs(now - self._read_at) < EVERY_S:
+            return None
+        self._read_at = now
+        try:
+            self._profile = read_forecast(self._path)
+        except InputError as error:
+            log.warning("forecast.unreadable", reason=error.problems[0])
+        before, self._told = self._told, self._profile.at(now)
+        return None if self._told == before else Forecast(now, self._told)
+
+    def repeat(self) -> None:
+        """For a new core, which has not been told."""
+        self._read_at, self._told = -math.inf, None

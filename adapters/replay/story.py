@@ -1,0 +1,149 @@
+"""One pass over a journal: the timeline, the outage's cost, and the two sets of commands."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from adapters.journal.format import Kind, Record
+from adapters.phrases import action_text
+from adapters.replay.differences import CommandJson, Difference, compare
+from adapters.replay.player import Player
+from adapters.replay.supply import Cost, Supply
+from adapters.web.outage import Moment
+from controller.events import Report, event_from_json
+from formulation.feeder import Feeder
+from formulation.plan import Action, Plan, Stage
+from formulation.snapshot import Snapshot
+
+MAX_MOMENTS = 1000
+
+_ROUTINE = {
+    *("listening.finished", "report.dropped", "disturbance.settled", "indicator.confirmed", "approval.ended"),
+    *("plan.requested", "plan.ready", "plan.withheld", "step.finished", "command.sent", "command.confirmed"),
+}
+
+
+class Entry(NamedTuple):
+    ts: float
+    text: str
+
+
+@dataclass
+class Story:
+    cost: Cost
+    timeline: list[Entry]
+    recorded: list[CommandJson]
+    today: list[CommandJson]
+    differences: list[Difference]
+    moments: list[Moment]
+    """For the page. There is one more than MAX_MOMENTS if some were left out."""
+
+
+@dataclass
+class _Scene:
+    """What has happened since the last moment."""
+
+    actions: list[Action] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    moved: bool = True
+
+
+class _Teller:
+    def __init__(self, feeder: Feeder, plan: Callable[[Snapshot], Plan], first: Record, since: float) -> None:
+        self._feeder, self._since = feeder, since
+        self._player, self._supply = Player(feeder, plan, first), Supply(feeder, since)
+        self._scene, self._served_kw = _Scene(), math.nan
+        self._timeline: list[Entry] = []
+        self._recorded: list[CommandJson] = []
+        self._today: list[CommandJson] = []
+        self._moments: list[Moment] = []
+        self._last = first.ts
+
+    def read(self, record: Record) -> None:
+        ts, kind, data = record
+        self._last = ts
+        commands = [{"device": each.device, **each.to_json()} for each in self._player.play(record)]
+        for event in [data] if kind is Kind.EVENT else data["events"] if kind is Kind.CHECKPOINT else ():
+            if isinstance(report := event_from_json(event), Report):
+                self._supply.report(report)
+        if kind is Kind.TICK:
+            self._scene.moved |= self._supply.advance(max(ts, self._since))
+        if ts < self._since:
+            return
+        self._today += commands
+        if kind is Kind.COMMAND:
+            self._recorded.append(data)
+            self._timeline.append(Entry(ts, f"  {action_text(data)}"))
+            self._scene.actions.append(_action(data))
+        elif text := _sentence(kind, data):
+            self._timeline.append(Entry(ts, text))
+            self._scene.notes.append(text)
+        elif kind is Kind.TICK:
+            self._look(ts)
+
+    def finish(self) -> Story:
+        self._supply.advance(self._last)
+        self._keep_moment(self._last)
+        differences = compare(self._recorded, self._today, self._feeder.site.control.step_s / 2)
+        cost = self._supply.cost()
+        return Story(cost, self._timeline, self._recorded, self._today, differences, self._moments)
+
+    def _look(self, ts: float) -> None:
+        """Keep a moment once the commands of a step have all been answered."""
+        scene = self._scene
+        if not (scene.moved or scene.notes or scene.actions):
+            return
+        if self._player.core.view(ts).activity in ("listening", "switching"):
+            return
+        if self._supply.served_kw != self._served_kw:
+            self._served_kw = self._supply.served_kw
+            self._timeline.append(Entry(ts, f"{self._served_kw:,.0f} kW served"))
+        self._keep_moment(ts)
+
+    def _keep_moment(self, ts: float) -> None:
+        scene, self._scene = self._scene, _Scene(moved=False)
+        if len(self._moments) <= MAX_MOMENTS:
+            view = self._player.core.view(ts)
+            self._moments.append(Moment(ts, view, tuple(scene.actions), tuple(scene.notes)))
+
+
+def tell(
+    feeder: Feeder, plan: Callable[[Snapshot], Plan], records: Iterable[Record], since: float, until: float
+) -> Story | None:
+    """None if nothing was recorded between the two times. Earlier records only bring the core up to date."""
+    teller, heard = None, False
+    for record in records:
+        if record.ts > until:
+            break
+        teller = teller or _Teller(feeder, plan, record, max(since, record.ts))
+        teller.read(record)
+        heard |= record.ts >= since
+    return teller.finish() if teller and heard else None
+
+
+def _action(command: dict[str, Any]) -> Action:
+    setting = {key: command.get(key) for key in ("mode", "kw", "kvar", "voltage_pu", "tap")}
+    return Action(command["device"], command["action"], Stage(command["stage"]), **setting)
+
+
+def _sentence(kind: Kind, data: dict[str, Any]) -> str | None:
+    if kind is Kind.START:
+        return "controller started"
+    if kind is Kind.CHECKPOINT and data["gap"]:
+        return "the record resumes here, after a time in which the journal could not be written"
+    if kind is not Kind.LOG or data["event"] in _ROUTINE:
+        return None
+    title = data["event"].replace(".", " ").replace("_", " ")
+    if "text" in data:
+        return f"{title}: {data['text']}"
+    details = "; ".join(f"{key} {_plain(value)}" for key, value in data.items() if key != "event" and value)
+    return f"{title}: {details}" if details else title
+
+
+def _plain(value: object) -> str:
+    if isinstance(value, dict):
+        value = [f"{key} {_plain(item)}" for key, item in value.items()]
+    if isinstance(value, list):
+        return ", ".join(map(_plain, value[:8])) + f" and {len(value) - 8} more" * (len(value) > 8)
+    return str(value)
