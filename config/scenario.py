@@ -2,11 +2,12 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from config.errors import InputError
+from config.hints import hint
 from config.loading import load_toml
 from config.schema import Fraction, Name, NonNegative, Positive, Section
 from config.site import ColdLoad
@@ -124,6 +125,19 @@ Event = (
 )
 
 
+_KINDS: dict[str, type[Timed]] = {model.model_fields["kind"].default: model for model in get_args(Event)}
+
+
+def _by_kind(table: object) -> object:
+    """Pydantic's own tagged unions would explain a mistake in its terms, not in the file's."""
+    if isinstance(table, Timed):
+        return table
+    kind = str(table.get("kind", "")).lower() if isinstance(table, dict) else ""
+    if not isinstance(table, dict) or kind not in _KINDS:
+        raise ValueError(f"needs a kind out of {', '.join(_KINDS)}{hint(kind, _KINDS)}")
+    return _KINDS[kind].model_validate(table | {"kind": kind})
+
+
 class Telemetry(Section):
     period_s: Positive | None = None
     """Between periodic SCADA reports. Default: a step, or a third of `stale_after_s` if that is less."""
@@ -181,7 +195,7 @@ class Scenario(Section):
     cold_load: ColdLoad | None = None
     """How load truly comes back. Default: as the site file says."""
     solar: Sun = Sun()
-    event: tuple[Annotated[Event, Field(discriminator="kind")], ...] = ()
+    event: tuple[Annotated[Event, BeforeValidator(_by_kind)], ...] = ()
     _source: str = "the scenario"
 
     @property

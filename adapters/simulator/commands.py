@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from adapters.simulator.agenda import Agenda, Record
 from adapters.simulator.link import Payload
@@ -16,6 +16,8 @@ from adapters.simulator.units import Mode, Unit
 
 REMEMBERED_IDS = 10_000
 
+Power = Annotated[float, Field(ge=-1e7, le=1e7)]
+
 
 class Command(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
@@ -25,9 +27,9 @@ class Command(BaseModel):
     action: Literal["open", "close", "start", "dispatch", "stop", "tap"]
     step: int | None = None
     mode: Mode | None = None
-    voltage_pu: float | None = None
-    kw: float | None = None
-    kvar: float | None = None
+    voltage_pu: Annotated[float, Field(ge=0.5, le=1.5)] | None = None
+    kw: Power | None = None
+    kvar: Power | None = None
     tap: int | None = None
 
 
@@ -80,8 +82,6 @@ class Devices:
         if command.action == "tap":
             in_range = device in model.remote_taps and abs(command.tap or 0) <= model.regulators[device].reach
             return command.tap is not None and in_range
-        if command.voltage_pu is not None and not 0.5 <= command.voltage_pu <= 1.5:
-            return False
         return device in model.machines and (command.action != "start" or command.mode is not None)
 
     def _obey(self, device: str, command: Command) -> None:

@@ -18,6 +18,8 @@ from config.errors import InputError
 from config.site import Site
 
 CONTROLS_DID_NOT_SETTLE = 485
+TOLERANCES_PU = (1e-5, 1e-3)
+"""A heavily loaded feeder may only creep towards its solution, which is not yet a collapse."""
 IDLE = ("energymeter", "monitor", "sensor")
 """Nothing reads them, and they cost time at each change of topology."""
 
@@ -74,7 +76,7 @@ class Physics:
         if self._rewired:
             # The last solution is a poor guess once the sources or the switches have changed.
             self._dss.YMatrix.SolutionInitialized(False)
-        converged = self._converges()
+        converged = any(self._converges(tolerance) for tolerance in TOLERANCES_PU)
         if self._rewired:
             self._gauges.renumber()
         self._rewired = not converged
@@ -114,7 +116,6 @@ class Physics:
         for name, machine in model.machines.items():
             self._add_unit(name, machine)
         dss.Solution.LoadMult(1.0)
-        dss.Solution.Convergence(1e-5)
 
     def _add_unit(self, name: str, machine: Machine) -> None:
         # The elements are made on a name of ours and then moved, since a user's name is never a command.
@@ -215,7 +216,8 @@ class Physics:
         self._dss.Vsources.Name(source)
         self._dss.Vsources.PU(pu)
 
-    def _converges(self) -> bool:
+    def _converges(self, tolerance_pu: float) -> bool:
+        self._dss.Solution.Convergence(tolerance_pu)
         try:
             self._dss.Solution.Solve()
         except DSSException as error:

@@ -1,0 +1,63 @@
+import pytest
+
+from adapters.simulator.field import Field
+from config.errors import InputError
+from config.loading import load_site
+from config.scenario import Fault, bundled_scenarios, load_scenario
+
+TEXT = 'version = 1\ndescription = "Arbre tombé"\n[[event]]\nat_s = 5\nkind = "fault"\nelement = "Line.N1"\n'
+
+
+def saved(tmp_path, text, encoding="utf-8"):
+    path = tmp_path / "storm.toml"
+    path.write_bytes(text.encode(encoding))
+    return path
+
+
+@pytest.mark.parametrize("name", bundled_scenarios())
+def test_each_bundled_scenario_fits_its_case_and_breaks_no_limit_by_itself(name):
+    scenario = load_scenario(name.upper())
+    with Field(load_site(scenario.site), scenario) as field:
+        field.advance(1500)
+        assert field.at_rest
+        assert field.violations == []
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_file_is_read_as_windows_saves_it(tmp_path, encoding):
+    scenario = load_scenario(saved(tmp_path, TEXT.replace("\n", "\r\n"), encoding))
+    assert scenario.description == "Arbre tombé"
+    assert scenario.event == (Fault(at_s=5, element="line.n1"),)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TEXT.replace("version = 1", "version = 2"), "version 2 is newer"),
+        (TEXT + "pasing = true", r"event\[1\].pasing: unknown key; did you mean passing"),
+        (TEXT.replace('"fault"', '"falt"'), r"event\[1\].*did you mean fault"),
+        (TEXT.replace('kind = "fault"', ""), r"event\[1\].*kind.*fault, repair"),
+        (TEXT.replace("= 5", "= -5"), r"event\[1\].at_s: must be greater"),
+        (
+            "version = 1\nsolar.profile = [[60, 0.5], [0, 0.2]]",
+            "solar.profile: needs its times in rising order",
+        ),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"storm.toml: {message}"):
+        load_scenario(saved(tmp_path, text))
+
+
+def test_an_unknown_name_lists_the_bundled_scenarios():
+    with pytest.raises(InputError, match=r"lokout: no such file.*lockout"):
+        load_scenario("lokout")
+
+
+def test_every_element_that_does_not_fit_the_feeder_is_named(tmp_path):
+    text = TEXT.replace("Line.N1", "load.clinc") + '[[event]]\nkind = "trip"\nelement = "line.n1"'
+    with pytest.raises(InputError) as raised:
+        Field(load_site("campus"), load_scenario(saved(tmp_path, text)))
+    first, second = raised.value.problems
+    assert "storm.toml: event[1] (fault): load.clinc" in first and "did you mean load.clinic" in first
+    assert "event[2] (trip): line.n1" in second
