@@ -47,15 +47,52 @@ def load_site(path_or_name: Path | str) -> Site:
     return load_toml(path, Site).read_from(path)
 
 
+def salvage_site(path: Path) -> tuple[Site, list[str]]:
+    """The site less its faulty keys and entries, and what was wrong with those. Only for finding more errors."""
+    try:
+        return load_site(path), []
+    except InputError as error:
+        data = _parse(path)
+        _refuse_newer(path, data, Site)
+        while True:
+            try:
+                return _validate(path, data, Site).read_from(path), list(error.problems)
+            except ValidationError as failure:
+                if not _remove(data, failure.errors()[0]["loc"]):
+                    raise error from None
+
+
 def load_toml(path: Path | str, model: type[Model]) -> Model:
     path = Path(path)
     data = _parse(path)
     _refuse_newer(path, data, model)
     try:
-        return model.model_validate(data, context={"folder": path.absolute().parent})
+        return _validate(path, data, model)
     except ValidationError as failure:
-        problems = (f"{path}: {_explain(error, data, model)}" for error in failure.errors())
+        problems = (f"{path}: {_explain(error, data, model)}" for error in _causes(failure))
         raise InputError(*dict.fromkeys(problems)) from None
+
+
+def _validate(path: Path, data: Mapping[str, Any], model: type[Model]) -> Model:
+    return model.model_validate(data, context={"folder": path.absolute().parent})
+
+
+def _causes(failure: ValidationError) -> list[Mapping[str, Any]]:
+    """Pydantic also calls a list too short when it has rejected an item of it."""
+    errors = failure.errors()
+    holders = {error["loc"][:-1] for error in errors}
+    return [error for error in errors if error["type"] != "too_short" or error["loc"] not in holders]
+
+
+def _remove(data: Any, location: Location) -> bool:
+    """Delete the value at the location or, if that is what is missing, the nearest that holds it."""
+    if not location or not isinstance(data, dict | list):
+        return False
+    if location[0] not in (data if isinstance(data, dict) else range(len(data))):
+        return False
+    if not _remove(data[location[0]], location[1:]):  # type: ignore[index]
+        del data[location[0]]  # type: ignore[arg-type]
+    return True
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -92,7 +129,7 @@ def _explain(error: Mapping[str, Any], data: Mapping[str, Any], model: type[Base
     if kind == "missing":
         return f"{_place(location, data)}: is required"
     text = _PLAINLY.get(kind) or error["msg"].removeprefix("Value error, ").replace("Input should", "must")
-    if isinstance(value, str | int | float):
+    if isinstance(value, str | int | float) and location[:1] != ("broker",):
         text += f" (found {value!r})"
     return f"{_place(location, data)}: {text}" if location else text
 

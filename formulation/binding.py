@@ -45,6 +45,10 @@ def matching(pattern: str, names: Collection[str]) -> list[str]:
     return fnmatch.filter(names, pattern) if re.search(r"[*?[]", pattern) else []
 
 
+def fits_topic(name: str) -> bool:
+    return name.isprintable() and not re.search("[/+#]", name)
+
+
 class _Binder:
     def __init__(self, site: Site, network: Network, inventory: Inventory) -> None:
         self._site, self._network, self._inventory = site, network, inventory
@@ -129,7 +133,7 @@ class _Binder:
 
     def _check_topics(self, devices: Iterable[str]) -> None:
         for name in devices:
-            if not name.isprintable() or re.search("[/+#]", name):
+            if not fits_topic(name):
                 self.problems.append(
                     f"{name}: a remote device's name goes in MQTT topics, where '/', '+' and '#' cannot; "
                     "rename it in the model, or leave it out of [feeder]"

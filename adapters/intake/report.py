@@ -1,0 +1,111 @@
+"""What `ssr check` says about a feeder, as JSON and as text."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from adapters.intake.advice import ties, warnings
+from formulation.accuracy import linear_error
+from formulation.feeder import Feeder
+from formulation.flow import PowerFlow
+from formulation.limits import broken_when_healthy
+
+REPORT_VERSION = 1
+_SHOWN = 5
+
+
+def survey(feeder: Feeder, flow: PowerFlow) -> dict[str, Any]:
+    network, accuracy = feeder.network, linear_error(feeder, flow)
+    kinds = Counter(shunt.kind for shunt in network.shunts)
+    return {
+        "version": REPORT_VERSION,
+        "ok": True,
+        "site": feeder.site.name,
+        "buses": len(network.buses),
+        "nodes": len(network.node_bus),
+        "loads": kinds["load"],
+        "load_kw": round(sum(block.load_kw for block in feeder.blocks), 3),
+        "capacitors": kinds["capacitor"],
+        "regulators": len(network.regulators),
+        "uncontrolled_generators": kinds["solar"] + kinds["generation"],
+        "blocks": len(feeder.blocks),
+        "switches": len(feeder.switches),
+        "ties": ties(feeder),
+        "substations": list(feeder.substations),
+        "generators": list(feeder.units),
+        "max_voltage_error_pu": accuracy.healthy_pu,
+        "transfer": accuracy.transfer,
+        "transfer_voltage_error_pu": accuracy.transfer_pu,
+        "broken_when_healthy": [
+            {"kind": broken.kind, "element": broken.element, "value": broken.value, "limit": broken.limit}
+            for broken in broken_when_healthy(feeder)
+        ],
+        "approximated": list(network.notes),
+        "warnings": warnings(feeder),
+    }
+
+
+def report_lines(report: dict[str, Any]) -> Iterator[str]:
+    rows = {
+        "Size": f"{report['buses']:,} buses, {report['nodes']:,} nodes",
+        "Load": f"{report['load_kw']:,.0f} kW in {_count(report['loads'], 'load')}",
+        "Equipment": ", ".join(
+            _count(report[key], key[:-1].replace("_", " "))
+            for key in ("regulators", "capacitors", "uncontrolled_generators")
+        ),
+        "Blocks": f"{report['blocks']:,}",
+        "Switches": f"{report['switches']:,}",
+        "Ties": _some(report["ties"]),
+        "Substations": _some(report["substations"]),
+        "Generators": _some(report["generators"]),
+        "Linear flow": _accuracy(report),
+    }
+    yield f"{report['site']} is valid"
+    yield from (f"  {label:<12} {text}" for label, text in rows.items())
+    yield from _section("Already broken when healthy (a plan leaves these no worse)", _broken(report))
+    yield from _section("Approximated or left out", _grouped(report["approximated"]))
+    yield from _section("Warnings", _grouped(report["warnings"]))
+    yield from _section("Gateway", report["gateway"])
+
+
+def _accuracy(report: dict[str, Any]) -> str:
+    text = f"within {report['max_voltage_error_pu']:.2g} pu of OpenDSS when healthy"
+    if report["transfer"]:
+        text += f", {report['transfer_voltage_error_pu']:.2g} pu after a change ({report['transfer']})"
+    return text
+
+
+def _broken(report: dict[str, Any]) -> Iterator[str]:
+    kinds = defaultdict(list)
+    for broken in report["broken_when_healthy"]:
+        kinds[broken["kind"]].append(broken)
+    for kind, found in kinds.items():
+        figure = "{value:.0f} A against {limit:.0f}" if kind == "rating" else "{value:.3f} pu"
+        yield f"{kind}: " + _some(
+            [f"{broken['element']} ({figure.format_map(broken)})" for broken in found], 3
+        )
+
+
+def _grouped(notes: Iterable[str]) -> Iterator[str]:
+    """One line for all the elements of which the same is said."""
+    elements = defaultdict(list)
+    for note in notes:
+        element, _, text = note.partition(": ")
+        elements[text].append(element)
+    for text, names in elements.items():
+        yield from ([f"{_some(names, 3)}: {text}"] if text else names)
+
+
+def _section(heading: str, lines: Iterable[str]) -> Iterator[str]:
+    if body := [f"  {line}" for line in lines]:
+        yield from ("", heading, *body)
+
+
+def _some(names: Sequence[str], shown: int = _SHOWN) -> str:
+    if len(names) > shown + 1:
+        return f"{', '.join(names[:shown])} and {len(names) - shown:,} more"
+    return ", ".join(names) or "none"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
