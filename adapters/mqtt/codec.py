@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from adapters.mqtt.client import Message
 from controller.events import Event
 from controller.outputs import Command
 
@@ -24,12 +25,7 @@ class Subscription:
     """Meter traffic, which may be shed under load and must never hold up anything else."""
 
 
-@dataclass(frozen=True, slots=True)
-class Publication:
-    topic: str
-    payload: bytes
-    qos: int = 0
-    retain: bool = False
+Publication = Message
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,9 +36,9 @@ class Presence:
     so the will of the `status` topic then needs a second connection.
     """
 
-    will: Publication
+    will: Message
     """Set before connecting. Published by hand before a clean disconnect, which sends no will."""
-    birth: Publication
+    birth: Message
     """Published once the subscriptions have been sent."""
 
 
@@ -56,7 +52,7 @@ class Drop(NamedTuple):
 
 class Decoded(NamedTuple):
     events: Sequence[Event] = ()
-    replies: Sequence[Publication] = ()
+    replies: Sequence[Message] = ()
     """To publish now or not at all. Never a command to a device."""
     drops: Sequence[Drop] = ()
 
@@ -78,7 +74,7 @@ class Codec(ABC):
         """Read one message. It never raises: what cannot be used is in `drops`."""
 
     @abstractmethod
-    def encode(self, command: Command) -> Sequence[Publication]:
+    def encode(self, command: Command) -> Sequence[Message]:
         """Spell a command, to be published in order. Raise `Unsendable` with the reason if it cannot be."""
 
     def presence(self, now: float) -> Presence | None:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from adapters.mqtt.client import Connection, Message
+from adapters.mqtt.client import Connection
 from adapters.mqtt.codec import Decoded
 from adapters.mqtt.codecs import open_codec
 from adapters.mqtt.devices import status_needs
@@ -167,7 +167,7 @@ def commission(feeder: Feeder, url: str | None, listen_s: float | None = None) -
             decoded = step(now)
             survey.note(decoded, now, messages)
         for reply in decoded.replies:
-            connection.publish(Message(reply.topic, reply.payload, reply.qos, reply.retain))
+            connection.publish(reply)
 
     connection = Connection(
         feeder.site.broker.at(url),

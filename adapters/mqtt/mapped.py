@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from adapters.mqtt.codec import Codec, Decoded, Drop, Publication, Subscription
+from adapters.mqtt.client import Message
+from adapters.mqtt.codec import Codec, Decoded, Drop, Subscription
 from adapters.mqtt.devices import Kind
 from adapters.mqtt.native import NativeCodec
 from adapters.mqtt.payloads import Refused, drop, parse_json, unix_seconds
@@ -70,7 +71,7 @@ class MappedCodec(Codec):
             drops.append(drop("unknown_point", f"{topic} (a payload with none of the map's paths)"))
         return Decoded(self._assembler.events(readings, retained=retained, gateway=topic), drops=drops)
 
-    def encode(self, command: Command) -> Sequence[Publication]:
+    def encode(self, command: Command) -> Sequence[Message]:
         publications = []
         for topic, writes in self._commands.writes(command):
             root = None
@@ -78,7 +79,7 @@ class MappedCodec(Codec):
                 root = put(root, point.place, value)
             # A broker keeps QoS 1 for a gateway that is away, which is safe only if the command can expire.
             expires = any(point.field == "expires" for point, _ in writes)
-            publications.append(Publication(topic, serialise(root), qos=int(expires)))
+            publications.append(Message(topic, serialise(root), qos=int(expires)))
         return publications
 
 

@@ -53,14 +53,14 @@ Share = Annotated[float, Field(ge=-0.05, le=1.05), AfterValidator(_clipped)]
 """From 0 to 1, with room for an instrument's error but not for a percentage."""
 
 
-class Message(BaseModel):
+class Stamped(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
     ts: Time
     quality: Annotated[Quality, BeforeValidator(_quality)] = "good"
 
 
-class SwitchableReport(Message):
+class SwitchableReport(Stamped):
     closed: bool | None = None
     local: bool | None = None
 
@@ -70,7 +70,7 @@ class SwitchReport(SwitchableReport):
     lockout: bool | None = None
 
 
-class GeneratorReport(Message):
+class GeneratorReport(Stamped):
     running: bool | None = None
     available: bool | None = None
     local: bool | None = None
@@ -80,11 +80,11 @@ class GeneratorReport(Message):
     soc: Share | None = None
 
 
-class SubstationReport(Message):
+class SubstationReport(Stamped):
     live: bool | None = None
 
 
-class BusReport(Message):
+class BusReport(Stamped):
     voltage_pu: PerUnit | None = None
 
 
@@ -93,22 +93,22 @@ class RegulatorReport(BusReport):
     local: bool | None = None
 
 
-class MeterReport(Message):
+class MeterReport(Stamped):
     powered: bool
     kw: Power | None = None
     kvar: Power | None = None
 
 
-class OutageReport(Message):
+class OutageReport(Stamped):
     faulted: bool | None = None
     tagged: bool | None = None
 
 
-class SolarForecast(Message):
+class SolarForecast(Stamped):
     points: Annotated[list[Annotated[tuple[Time, Share], Field(strict=False)]], AfterValidator(_rising)]
 
 
-SCADA: Mapping[Kind, type[Message]] = {
+SCADA: Mapping[Kind, type[Stamped]] = {
     "switch": SwitchReport,
     "switchable": SwitchableReport,
     "generator": GeneratorReport,

@@ -6,7 +6,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from adapters.mqtt.codec import Codec, Decoded, Publication, Subscription, Unsendable
+from adapters.mqtt.client import Message
+from adapters.mqtt.codec import Codec, Decoded, Subscription, Unsendable
 from adapters.mqtt.devices import STATE_FIELD, Kind
 from adapters.mqtt.messages import SCADA, MeterReport, OutageReport, SolarForecast
 from adapters.mqtt.payloads import Refused, drop, parse_json, unix_seconds
@@ -42,11 +43,11 @@ class NativeCodec(Codec):
             return Decoded(drops=(Refused("invalid", f"{first['loc'][0]}: {first['msg']}").at(topic),))
         return Decoded((event,)) if event else Decoded(drops=(drop("unknown_point", topic),))
 
-    def encode(self, command: Command) -> Sequence[Publication]:
+    def encode(self, command: Command) -> Sequence[Message]:
         if "+" in command.device or "#" in command.device:
             raise Unsendable(f"{command.device} cannot be named in an MQTT topic: give it one in a point map")
         payload = json.dumps(command.to_json()).encode()
-        return (Publication(f"{self.root}command/{command.device}", payload, qos=1),)
+        return (Message(f"{self.root}command/{command.device}", payload, qos=1),)
 
     def _event(self, topic: str, payload: bytes, retained: bool) -> Event | None:
         branch, _, name = topic[len(self.root) :].lower().partition("/")

@@ -6,7 +6,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from adapters.mqtt.codec import Codec, Decoded, Presence, Publication, Subscription
+from adapters.mqtt.client import Message
+from adapters.mqtt.codec import Codec, Decoded, Presence, Subscription
 from adapters.mqtt.devices import Kind
 from adapters.mqtt.native import NativeCodec
 from adapters.mqtt.payloads import Refused, check_size, drop, parse_json
@@ -100,7 +101,7 @@ class SparkplugCodec(Codec):
             node.receive(kind, address, message, now, out)
         return out.decoded()
 
-    def encode(self, command: Command) -> Sequence[Publication]:
+    def encode(self, command: Command) -> Sequence[Message]:
         return [
             self._nodes[node_of(address)].command(address, writes, command.ts)
             for address, writes in self._commands.writes(command)
@@ -122,9 +123,9 @@ class SparkplugCodec(Codec):
         return Decoded(replies=(_state(topic, True, state["timestamp"] if later else self._born_ms),))
 
 
-def _state(topic: str, online: bool, timestamp_ms: int) -> Publication:
+def _state(topic: str, online: bool, timestamp_ms: int) -> Message:
     payload = json.dumps({"online": online, "timestamp": timestamp_ms}).encode()
-    return Publication(topic, payload, qos=1, retain=True)
+    return Message(topic, payload, qos=1, retain=True)
 
 
 def _parse(payload: bytes, numbered: bool) -> Any:

@@ -10,7 +10,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from adapters.mqtt.codec import Decoded, Drop, Publication, Unsendable
+from adapters.mqtt.client import Message
+from adapters.mqtt.codec import Decoded, Drop, Unsendable
 from adapters.mqtt.payloads import drop
 from adapters.mqtt.readings import Assembler, Reading, read
 from adapters.mqtt.sparkplug.birth import Birth
@@ -31,7 +32,7 @@ UNANSWERED_S = 10.0
 @dataclass
 class Outcome:
     events: list[Event] = field(default_factory=list)
-    replies: list[Publication] = field(default_factory=list)
+    replies: list[Message] = field(default_factory=list)
     drops: list[Drop] = field(default_factory=list)
 
     def decoded(self) -> Decoded:
@@ -97,7 +98,7 @@ class EdgeNode:
         self._next_seq, self._doubted_at, self._gap_ends = None, None, math.inf
         self._early.clear()
 
-    def command(self, address: str, writes: Iterable[Write], now: float) -> Publication:
+    def command(self, address: str, writes: Iterable[Write], now: float) -> Message:
         if address not in self._births or self._early:
             raise Unsendable(f"{address} is offline")
         payload = Payload(timestamp=round(now * 1e3))
@@ -106,7 +107,7 @@ class EdgeNode:
                 self._births[address].write(payload, point.path, value)
             except ValueError as error:
                 raise Unsendable(f"{point.where}: cannot write {point.path} of {address}: {error}") from None
-        return Publication(topic_of(address, "CMD"), payload.SerializeToString())
+        return Message(topic_of(address, "CMD"), payload.SerializeToString())
 
     def _ask(self, now: float, out: Outcome) -> None:
         if now >= self._ask_at:
@@ -119,7 +120,7 @@ class EdgeNode:
                 datatype=DataType.BOOLEAN,
                 boolean_value=True,
             )
-            out.replies.append(Publication(topic_of(self.name, "CMD"), payload.SerializeToString()))
+            out.replies.append(Message(topic_of(self.name, "CMD"), payload.SerializeToString()))
 
     def _node_death(self, payload: Any, out: Outcome) -> None:
         bd_seq = _bd_seq(payload)

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.mqtt.codec import Publication, Unsendable
+from adapters.mqtt.client import Message
+from adapters.mqtt.codec import Unsendable
 from adapters.mqtt.codecs import open_codec
 from adapters.mqtt.payloads import MAX_DEPTH, MAX_JSON_BYTES
 from controller.events import Forecast, Meter, Outage, Report, Request
@@ -169,7 +170,7 @@ def test_only_meters_are_bulk(codec):
 
 def test_a_command_is_qos_1_and_never_retained(codec):
     [sent] = codec.encode(command("diesel", "start", mode="forming", voltage_pu=1.02))
-    assert sent == Publication("ssr/yard/command/diesel", sent.payload, qos=1, retain=False)
+    assert sent == Message("ssr/yard/command/diesel", sent.payload, qos=1, retain=False)
     envelope = {"id": "c-1", "step": 7, "ts": NOW, "expires": NOW + 5}
     assert json.loads(sent.payload) == {**envelope, "action": "start", "mode": "forming", "voltage_pu": 1.02}
 

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.mqtt.codec import Publication, Unsendable
+from adapters.mqtt.client import Message
+from adapters.mqtt.codec import Unsendable
 from adapters.mqtt.sparkplug.host import MAX_PROTOBUF_BYTES
 from controller.events import Lost
 from tests.adapters.mqtt import protowire as wire
@@ -33,7 +34,7 @@ ALL = ("line.cb1", "line.cb2", "transformer.reg")
 
 def rebirth(ms=MS):
     request = metric("Node Control/Rebirth", True, datatype=BOOLEAN, ts=ms)
-    return Publication("spBv1.0/sub/NCMD/rtu", payload(None, request, ts=ms), qos=0, retain=False)
+    return Message("spBv1.0/sub/NCMD/rtu", payload(None, request, ts=ms), qos=0, retain=False)
 
 
 class Host:
