@@ -1,0 +1,1 @@
+"""Contingency studies: many faults planned offline, and ranked."""

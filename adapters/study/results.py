@@ -1,0 +1,98 @@
+"""A finished study: its conclusions, its CSV and its page."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from adapters.export import Cell, write_csv
+from adapters.study.cases import Outcome, Row
+from adapters.web.diagram import Diagram, Frame, Look
+from adapters.web.rendering import render
+from adapters.web.state import State
+from formulation.feeder import Feeder
+
+_FIGURES = ("unserved_kw", "faulted_kw", "stranded_kw", "interrupted_kw", "steps", "actions", "horizon")
+COLUMNS = ("rank", "faults", "substation", "status", *_FIGURES, "limit", "reason")
+PAGE_ROWS = 2000
+_BANDS = 3
+
+
+@dataclass(frozen=True)
+class Findings:
+    feeder: Feeder
+    rows: Sequence[Row]
+    """Ranked."""
+
+    @property
+    def planned(self) -> list[Outcome]:
+        return [outcome for _, outcome in self.rows if not outcome.failed]
+
+    @property
+    def failed(self) -> int:
+        return len(self.rows) - len(self.planned)
+
+    @property
+    def stranding(self) -> list[Outcome]:
+        """The cases that the feeder cannot fully recover from."""
+        return [outcome for outcome in self.planned if outcome.stranded_kw > 0]
+
+    @property
+    def limits(self) -> list[tuple[str, int]]:
+        return Counter(outcome.limit for outcome in self.stranding).most_common()
+
+    @property
+    def horizons(self) -> list[tuple[int, int]]:
+        return sorted(Counter(outcome.horizon for outcome in self.planned).items())
+
+    @property
+    def horizon_advice(self) -> str:
+        enough, set_to = self.horizons[-1][0], self.feeder.site.control.horizon
+        if enough <= set_to:
+            return f"No case needs a horizon above {enough}; control.horizon is {set_to}."
+        short = sum(cases for horizon, cases in self.horizons if horizon > set_to)
+        return f"control.horizon = {set_to} is too short for {short} of the cases; raise it to {enough}."
+
+
+def write_rows(findings: Findings, path: Path) -> None:
+    """A failed case has no figures: a zero would read as all load restored."""
+    rows: list[Sequence[Cell]] = []
+    for rank, (case, outcome) in enumerate(findings.rows, 1):
+        figures = [None if outcome.failed else getattr(outcome, name) for name in _FIGURES]
+        about = (" ".join(case.faults), "live" if case.substation else "lost", outcome.status)
+        rows.append((rank, *about, *figures, outcome.limit, outcome.reason))
+    write_csv(path, COLUMNS, rows)
+
+
+def _heat(diagram: Diagram, rows: Sequence[Row], worst_kw: float) -> Frame:
+    """The normal configuration, with each block drawn by the worst case that has a fault in it."""
+    feeder = diagram.feeder
+    blocks = [Look("dead", "not studied")] * len(feeder.blocks)
+    for rank, (case, outcome) in reversed(list(enumerate(rows, 1))):
+        kw = outcome.unserved_kw
+        band = 1 + min(int(_BANDS * kw / worst_kw), _BANDS - 1) if kw > 0 else 0
+        look = Look(
+            f"heat-{band}", f"rank {rank}: {kw:,.0f} kW unserved", str(rank) if kw and rank < 16 else ""
+        )
+        for name in case.faults:
+            blocks[feeder.block_of[name]] = Look("doubt", "its case failed") if outcome.failed else look
+    closed = {name for name, switch in feeder.switches.items() if switch.normally_closed}
+    grid = {block: name for name, block in feeder.substations.items() if rows[0][0].substation}
+    frame = diagram.frame(State(grid, closed, {}, (), 0.0))
+    return frame._replace(blocks=blocks, sources=[look._replace(island="") for look in frame.sources])
+
+
+def render_study(findings: Findings) -> str:
+    diagram = Diagram(findings.feeder)
+    worst_kw = max((outcome.unserved_kw for outcome in findings.planned), default=0.0)
+    return render(
+        "study.html",
+        site=findings.feeder.site.name,
+        findings=findings,
+        rows=findings.rows[:PAGE_ROWS],
+        diagram=diagram,
+        frames=[_heat(diagram, findings.rows, worst_kw)],
+        worst_kw=worst_kw,
+        total_kw=sum(block.load_kw for block in findings.feeder.blocks),
+        bands=[worst_kw * band / _BANDS for band in range(1, _BANDS + 1)] if worst_kw else [],
+    )
