@@ -14,7 +14,20 @@ from formulation.program import TOLERANCE, Program, Rows
 FEASIBLE_SOLUTION = 2
 """HiGHS's `primal_solution_status`. At the time limit CVXPY reports zeros as if they were a solution."""
 
-OPTIONS: dict[str, object] = {"mip_rel_gap": 0.0, "threads": 1}
+OPTIONS: dict[str, object] = {
+    "mip_rel_gap": 0.0,
+    "threads": 1,
+    "presolve": "off",
+    "mip_detect_symmetry": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+}
+"""The relaxation is tight, so presolve's probing and these heuristics cost many times what they save."""
 
 
 @dataclass(frozen=True, eq=False)
