@@ -32,6 +32,10 @@ def _escape_controls(_logger: object, _level: str, record: Any) -> Any:
     return record
 
 
+def _heading_first(_logger: object, _level: str, record: Any) -> Any:
+    return dict.fromkeys(("timestamp", "level", "event")) | record
+
+
 def configure_logging(level: str = "info", file: TextIO | None = None) -> None:
     file = file or sys.stderr
     # Tracebacks are made text here: structlog's richer forms would show local variables, passwords too.
@@ -43,7 +47,11 @@ def configure_logging(level: str = "info", file: TextIO | None = None) -> None:
             structlog.dev.ConsoleRenderer(sort_keys=False, exception_formatter=structlog.dev.plain_traceback),
         ]
     else:
-        processors += [structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer()]
+        processors += [
+            structlog.processors.TimeStamper("iso"),
+            _heading_first,
+            structlog.processors.JSONRenderer(),
+        ]
     structlog.configure(
         processors=processors,
         wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),

@@ -20,6 +20,9 @@ def write_site(folder, source="ieee123", name="site.toml", **control):
     text = re.sub(
         r'model = "(.*?)"', lambda found: f"model = '{source.parent / found[1]}'", source.read_text()
     )
+    # A shorter step stands for the same minute, so the units must ramp as far in it.
+    faster = 60 / control.get("step_s", 60)
+    text = re.sub(r"(?<=ramp_kw_per_min = )\d+", lambda found: str(int(found[0]) * faster), text)
     for key, value in control.items():
         text = re.sub(rf"(?m)^{key} = .*\n", "", text)
         text = text.replace("[control]\n", f"[control]\n{key} = {json.dumps(value)}\n")
@@ -72,7 +75,7 @@ class Service:
         found = [json.loads(line) for line in self.log.read_text().split("\n")[:-1]]
         return [record for record in found if event in (None, record["event"])]
 
-    def wait_until(self, condition, timeout_s=90):
+    def wait_until(self, condition, timeout_s=60):
         def met():
             assert self.process.poll() is None, self.log.read_text()[-3000:]
             return condition()

@@ -14,7 +14,7 @@ from adapters.clock import Clock
 from adapters.daemon.intake import Inbox
 from adapters.logs import Throttle
 from adapters.mqtt.client import Connection, Message, Subscription
-from adapters.mqtt.codec import Codec, Decoded, Presence, Publication, Unsendable
+from adapters.mqtt.codec import Codec, Decoded, Presence, Unsendable
 from adapters.web.metrics import Metrics
 from config.broker import Broker
 from controller.events import BrokerLink, Event
@@ -104,7 +104,7 @@ class FieldLink:
 
     def close(self) -> None:
         if self._presence:
-            self._publish(self._presence.will)
+            self._main.publish(self._presence.will)
         self._main.close()
         self._bulk.close()
 
@@ -117,7 +117,7 @@ class FieldLink:
             publications = self._codec.encode(command)
         except Unsendable as refusal:
             return str(refusal)
-        sent = [self.up and self._publish(each, self._clock.wall_s(left_s)) for each in publications]
+        sent = [self.up and self._main.publish(each, self._clock.wall_s(left_s)) for each in publications]
         # If a part of it left, the device may act: only telemetry can tell.
         return None if any(sent) else "the broker is not connected"
 
@@ -153,7 +153,7 @@ class FieldLink:
             case _Up(presence):
                 self.up = True
                 if presence:
-                    self._publish(presence.birth)
+                    self._main.publish(presence.birth)
                 yield BrokerLink(True)
                 yield from self._unpack(self._codec.connected(now))
             case _Down(reason) if self.up:
@@ -167,15 +167,12 @@ class FieldLink:
             self._dropped(reason, detail)
         if not self._silent:
             for reply in decoded.replies:
-                self._publish(reply)
+                self._main.publish(reply)
         return iter(decoded.events)
 
     def _dropped(self, reason: str, detail: str, count: int = 1) -> None:
         self._metrics.dropped(reason, count)
         self._throttle.warning("message.dropped", reason, reason=reason, detail=detail)
-
-    def _publish(self, publication: Publication, expiry_s: float | None = None) -> bool:
-        return self._main.publish(_message(publication), expiry_s)
 
     # These two run on the network threads.
 
@@ -189,8 +186,4 @@ class FieldLink:
 
     def _will(self) -> Message | None:
         presence = self._presence = None if self._silent else self._codec.presence(self._clock.now())
-        return _message(presence.will) if presence else None
-
-
-def _message(publication: Publication) -> Message:
-    return Message(publication.topic, publication.payload, publication.qos, publication.retain)
+        return presence.will if presence else None
