@@ -96,7 +96,13 @@ def brute_force(circuit, faults, horizon):
                     )
                     best[key] = (worth + kw, after, [*states, state])
         paths = best.values()
-    return plan_json(circuit, opening.state, max(paths, key=lambda path: path[0])[2])
+    lasting = [path for path in paths if _at_minimum(path[1])]
+    return plan_json(circuit, opening.state, max(lasting, key=lambda path: path[0])[2])
+
+
+def _at_minimum(replay):
+    """A unit has one step to reach its minimum, so a plan may not end with one below it."""
+    return all(kva.real >= replay.circuit.units[name].p_kw[0] for name, kva in replay.output.items())
 
 
 def best_single_tie(circuit, fault):

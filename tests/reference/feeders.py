@@ -186,7 +186,27 @@ def _with_storage(rng, site):
             unit |= {"kind": "storage", "p_kw": [-unit["p_kw"][1], unit["p_kw"][1]], "efficiency": 0.95}
 
 
-def small_feeder(folder, seed, *, cold_load=False, storage=False):
+def _with_extras(rng, sketch, site, switchable):
+    """What the oracle cannot model, so that only the auditor judges it. Returns devices that have failed."""
+    units, loads = site["generator"], [name for name in switchable if name in sketch.loads]
+    site["control"] |= {"step_s": rng.choice((20, 60, 60, 300)), "horizon": rng.choice((1, 2, 3, 5))}
+    if len(loads) > 1 and rng.random() < 0.5:
+        first, *then = rng.sample(loads, rng.randint(2, len(loads)))
+        site["precedence"] = [{"first": [first], "then": then}]
+    if rng.random() < 0.3:
+        site.setdefault("islands", {})["reserve"] = rng.choice((0.1, 0.3))
+    for unit in units:
+        if rng.random() < 0.3:
+            unit["start_s"] = rng.choice((0.5, 1, 2.5)) * site["control"]["step_s"]
+    if rng.random() < 0.4:
+        bus = rng.choice([bus.name for bus in sketch.buses[1:] if len(bus.phases) == 3])
+        kw = round(sketch.total_kw * rng.uniform(0.05, 0.3))
+        sketch.shunts.append(f"new pvsystem.roof bus1={bus} kv={KV} kva={kw * 1.1:.0f} pmpp={kw}")
+        site["solar"] = {"reconnect_s": rng.choice((0, 120, 300))}
+    return [name for name in (*loads, *(unit["name"] for unit in units[1:])) if rng.random() < 0.05]
+
+
+def small_feeder(folder, seed, *, cold_load=False, storage=False, extras=False):
     """3 to 12 blocks. About half lose their substation, and live on their units."""
     rng = random.Random(seed)
     blocks = rng.randint(3, 12)
@@ -217,7 +237,9 @@ def small_feeder(folder, seed, *, cold_load=False, storage=False):
         _with_cold_load(rng, site)
     if storage:
         _with_storage(rng, site)
-    name = f"small{seed}" + "c" * cold_load + "s" * storage
+    if extras:
+        faults += _with_extras(rng, sketch, site, switchable)
+    name = f"small{seed}" + "c" * cold_load + "s" * storage + "x" * extras
     return Case(sketch.write(folder, name, branches, switchable, site), tuple(faults), start)
 
 

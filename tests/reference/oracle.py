@@ -251,7 +251,8 @@ class Oracle:
                 if unit.black_start:
                     phases = self.forming_source(unit, bus, t, size)
                     p, q = p + total(s[0] for s in phases), q + total(s[1] for s in phases)
-                self.unit_limits(unit, p, q, output[-1], on[t], on[t - 1])
+                settled = on[t] if t == self.steps[-1] else on[t - 1]
+                self.unit_limits(unit, p, q, output[-1], on[t], settled)
                 output.append(p)
             if unit.energy_kwh:
                 self.stored_energy(unit, output[1:])
@@ -289,11 +290,11 @@ class Oracle:
             self.require(positive <= math.cos(angle) * p + math.sin(angle) * q + 4 * size * (1 - chosen))
         self.within_circle(p_negative, q_negative, limit * positive)
 
-    def unit_limits(self, unit, p, q, p_before, on, was_on):
-        """(21), (27), (28). The minimum holds from the unit's second step."""
+    def unit_limits(self, unit, p, q, p_before, on, settled):
+        """(21), (27), (28). The minimum holds from the unit's second step, and in the plan's last."""
         mw = (1 - self.margin) / 1000
         floor = unit.p_kw[0] / 1000 + self.margin * abs(unit.p_kw[0]) / 1000
-        self.require(p <= unit.p_kw[1] * mw * on, p >= floor * (was_on if floor > 0 else on))
+        self.require(p <= unit.p_kw[1] * mw * on, p >= floor * (settled if floor > 0 else on))
         self.require(q >= unit.q_kvar[0] * mw * on, q <= unit.q_kvar[1] * mw * on)
         self.require(p - p_before <= unit.max_load_step * unit.p_kw[1] * mw)
         if unit.ramp_kw_per_min:
