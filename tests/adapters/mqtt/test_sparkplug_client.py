@@ -1,0 +1,124 @@
+"""The daemon against an edge node that we did not write: Eclipse's `sparkplug-client`, from npm."""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from tests.adapters.mqtt.yard import MODEL
+from tests.broker import Listener, Mosquitto, wait_for
+from tests.needs import ROOT, missing, program
+
+PACKAGE = "sparkplug-client@3.2.4"
+OFF, ON = 1, 2
+
+SITE = """
+version = 1
+name = "yard"
+feeder.model = "yard.dss"
+control = { step_s = 1, settle_s = 0.5, command_timeout_s = 3, mode = "automatic" }
+gateway = { codec = "sparkplug", points = "points.csv", host_id = "ssr" }
+"""
+POINTS = "device,field,topic,metric,values\nvsource.source,live,Yard/RTU,Grid,\n" + "".join(
+    f"line.{name},closed,Yard/RTU/{name},Position,double\n"
+    f"line.{name},fault_seen,Yard/RTU/{name},Fault,\n"
+    f"line.{name},lockout,Yard/RTU/{name},Lockout,\n"
+    f"line.{name},command.action,Yard/RTU/{name},Operate,-1=open|1=close\n"
+    for name in ("CB1", "CB2", "TIE")
+)
+
+
+def install(folder):
+    program("node")
+    flags = ["--no-package-lock", "--no-audit", "--no-fund", "--ignore-scripts", "--prefer-offline"]
+    command = [program("npm"), "install", "--prefix", folder, *flags, "--fetch-retries=1", PACKAGE]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    except subprocess.TimeoutExpired:
+        missing(f"needs {PACKAGE}, and npm's registry did not answer")
+    if done.returncode:
+        missing(f"needs {PACKAGE}, which npm could not install: {done.stderr[-300:]}")
+
+
+@contextmanager
+def running(*command, **options):
+    with subprocess.Popen(command, text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@contextmanager
+def edge_node(folder, url, switches):
+    """Gives what the node has said, and a function to publish data. It ends as in a power cut."""
+
+    def change(device, **points):
+        switches[device] |= points
+        print(json.dumps({"device": device, **points}), file=process.stdin, flush=True)
+
+    said = []
+    command = [program("node"), Path(__file__).with_name("edge_node.js"), url, json.dumps(switches)]
+    env = os.environ | {"NODE_PATH": str(folder / "node_modules")}
+    with running(*command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        reader = threading.Thread(target=lambda: [said.append(json.loads(line)) for line in process.stdout])
+        reader.start()
+        try:
+            wait_for(lambda: said, what="the edge node's birth")
+            yield said, change
+        finally:
+            process.kill()
+            reader.join()
+
+
+def test_sparkplug_client_birth_data_command_death_and_rebirth(tmp_path):
+    install(tmp_path)
+    for name, text in (("yard.dss", MODEL), ("yard.toml", SITE), ("points.csv", POINTS)):
+        (tmp_path / name).write_text(text)
+    switches = {
+        name: {"Position": position, "Fault": False, "Lockout": False, "Operate": 0}
+        for name, position in (("CB1", ON), ("CB2", ON), ("TIE", OFF))
+    }
+
+    def status_has(**wanted):
+        def last():
+            return (heard.json("ssr/yard/status") or [{}])[-1]
+
+        wait_for(lambda: all(last().get(key) == value for key, value in wanted.items()), what=last)
+
+    def orders(said):
+        return [
+            (each["device"], each["name"], each["type"], each["value"]) for each in said if "device" in each
+        ]
+
+    with (
+        Mosquitto(tmp_path) as broker,
+        Listener(broker.settings, "ssr/yard/status", "spBv1.0/STATE/#") as heard,
+    ):
+        run = ["run", tmp_path / "yard.toml", "--broker", broker.url, "--state-dir", tmp_path / "state"]
+        with ExitStack() as stack:
+            with edge_node(tmp_path, broker.url, switches) as (said, change):
+                # The daemon has missed the birth, so it must ask for another.
+                daemon = stack.enter_context(
+                    running(sys.executable, "-m", "adapters.cli.main", *run, cwd=ROOT)
+                )
+                status_has(served_kw=150, unknown=[])
+                assert len(said) >= 2 and not orders(said)
+                change("CB1", Position=OFF, Fault=True, Lockout=True)
+                assert wait_for(lambda: orders(said))[0] == ("CB2", "Operate", "Int32", -1)
+            # The switch opens, but the node dies before it can say so.
+            switches["CB2"]["Position"] = OFF
+            status_has(unknown=["line.cb1", "line.cb2", "line.tie", "vsource.source"])
+            with edge_node(tmp_path, broker.url, switches) as (said, change):
+                assert wait_for(lambda: orders(said))[0] == ("TIE", "Operate", "Int32", 1)
+                change("TIE", Position=ON)
+                status_has(served_kw=50, unknown=[], in_flight=[])
+                daemon.kill()
+                # Each of the daemon's two wills is sent.
+                status_has(online=False)
+                wait_for(lambda: not heard.json("spBv1.0/STATE/ssr")[-1]["online"], what="the host's will")
+    birth, death = heard.json("spBv1.0/STATE/ssr")[-2:]
+    assert (birth["online"], birth["timestamp"]) == (True, death["timestamp"])
