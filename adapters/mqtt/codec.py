@@ -25,9 +25,6 @@ class Subscription:
     """Meter traffic, which may be shed under load and must never hold up anything else."""
 
 
-Publication = Message
-
-
 @dataclass(frozen=True, slots=True)
 class Presence:
     """How the gateways learn whether we are listening.

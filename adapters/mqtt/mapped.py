@@ -2,17 +2,18 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 from adapters.mqtt.client import Message
 from adapters.mqtt.codec import Codec, Decoded, Drop, Subscription
 from adapters.mqtt.devices import Kind
 from adapters.mqtt.native import NativeCodec
-from adapters.mqtt.payloads import Refused, drop, parse_json, unix_seconds
+from adapters.mqtt.payloads import MAX_GATEWAY_BYTES, Refused, drop, parse_json, unix_seconds
 from adapters.mqtt.readings import Assembler, Reading, read
 from adapters.mqtt.writes import CommandPoints
-from config.places import MISSING, Document, comparable, put, serialise
+from config.places import MISSING, Document, Guard, Place, comparable, put, serialise
 from config.pointmap import OUTAGE, Point
 from controller.events import Quality
 from controller.outputs import Command
@@ -20,7 +21,30 @@ from controller.outputs import Command
 GOOD = (True, "good", 192)
 """192 is good in OPC, from which many gateways take their quality."""
 
+CAUTIONS = {"local": True, "available": False, "faulted": True, "tagged": True}
+"""Values that forbid something. They stand until they are withdrawn, so their age does not matter."""
+
 _BARE_WORD = re.compile(r'[^\x00-\x1f{}\[\]"]{1,64}')
+
+
+class _Topic:
+    """Its status points. Thousands may share it, each message naming one by a tag, so tags are indexed."""
+
+    def __init__(self) -> None:
+        self._plain: list[Point] = []
+        self._tagged: dict[Place, dict[object, list[Point]]] = defaultdict(lambda: defaultdict(list))
+
+    def add(self, point: Point) -> None:
+        for at, step in enumerate(point.place):
+            if isinstance(step, Guard):
+                return self._tagged[*point.place[:at], step.key][comparable(step.value)].append(point)
+        return self._plain.append(point)
+
+    def found_in(self, document: Document) -> Iterator[tuple[Point, Any]]:
+        named = (points.get(comparable(document.at(tag)), ()) for tag, points in self._tagged.items())
+        for point in chain(self._plain, *named):
+            if (raw := document.at(point.place)) is not MISSING:
+                yield point, raw
 
 
 class MappedCodec(Codec):
@@ -33,12 +57,12 @@ class MappedCodec(Codec):
         self._assembler = Assembler(points, kinds)
         self._commands = CommandPoints(points)
         self._command_topics = {point.topic for point in points if point.command}
-        self._status: dict[str, list[Point]] = defaultdict(list)
-        for point in points:
-            if not point.command:
-                self._status[point.topic].append(point)
-        self._bulk = {
-            topic for topic, on_it in self._status.items() if self._assembler.meters.issuperset(on_it)
+        status = [point for point in points if not point.command]
+        self._status: dict[str, _Topic] = defaultdict(_Topic)
+        for point in status:
+            self._status[point.topic].add(point)
+        self._bulk = self._status.keys() - {
+            each.topic for each in status if each not in self._assembler.meters
         }
         topics = (
             sorted({f"{topic.partition('/')[0]}/#" for topic in self._status}) if survey else self._status
@@ -61,12 +85,11 @@ class MappedCodec(Codec):
         document = Document(root)
         readings: list[Reading] = []
         drops: list[Drop] = []
-        for point in self._status[topic]:
-            if (raw := document.at(point.place)) is not MISSING:
-                try:
-                    readings.append(_reading(point, raw, document, retained, now, drops))
-                except Refused as refusal:
-                    drops.append(refusal.at(point.address))
+        for point, raw in self._status[topic].found_in(document):
+            try:
+                readings.append(_reading(point, raw, document, retained, now, drops))
+            except Refused as refusal:
+                drops.append(refusal.at(point.address))
         if not readings and not drops:
             drops.append(drop("unknown_point", f"{topic} (a payload with none of the map's paths)"))
         return Decoded(self._assembler.events(readings, retained=retained, gateway=topic), drops=drops)
@@ -86,7 +109,7 @@ class MappedCodec(Codec):
 def _parse(payload: bytes) -> Any:
     """JSON, or a bare word such as OPEN."""
     try:
-        return parse_json(payload)
+        return parse_json(payload, MAX_GATEWAY_BYTES)
     except Refused as refusal:
         word = payload.decode(errors="replace").strip() if refusal.reason == "malformed" else ""
         if "\ufffd" in word or not _BARE_WORD.fullmatch(word):
@@ -101,8 +124,8 @@ def _reading(
     good = point.quality is None or comparable(document.at(point.quality)) in GOOD
     quality: Quality = "good" if good else "bad"
     reading = read(point, raw, ts, quality, drops)
-    # A fault or a tag stands until it is cleared, so its age does not matter.
-    standing = point.field in OUTAGE and reading.value is True
-    if retained and point.time is None and not standing:
+    if retained and reading.quality == "good" and CAUTIONS.get(point.field, "") == reading.value:
+        return reading if point.field in OUTAGE else reading._replace(ts=now)
+    if retained and point.time is None:
         raise Refused("retained", "a retained value with no time could be of any age")
     return reading

@@ -10,6 +10,8 @@ from pydantic_core import from_json
 from adapters.mqtt.codec import Drop, Reason
 
 MAX_JSON_BYTES = 256 * 1024
+MAX_GATEWAY_BYTES = 4 * 1024 * 1024
+"""A foreign gateway may put every point of a substation in one message."""
 MAX_DEPTH = 32
 MAX_DETAIL = 200
 
@@ -38,8 +40,8 @@ def check_size(payload: bytes, limit: int) -> None:
         raise Refused("too_large", f"{len(payload)} bytes, over the limit of {limit}")
 
 
-def parse_json(payload: bytes) -> Any:
-    check_size(payload, MAX_JSON_BYTES)
+def parse_json(payload: bytes, limit: int = MAX_JSON_BYTES) -> Any:
+    check_size(payload, limit)
     too_deep = f"nested more than {MAX_DEPTH} deep"
     try:
         document = from_json(payload.removeprefix(codecs.BOM_UTF8), allow_inf_nan=False, cache_strings="keys")

@@ -36,5 +36,12 @@ class CommandPoints:
         return sorted(messages, key=lambda message: message[1][-1][0].field == "action")
 
 
+def samples(point: Point) -> list[Scalar]:
+    """Values of each kind that a command could write to the point."""
+    if point.field in ("action", "mode", "id"):
+        return [raw for raw, _ in point.values] or [point.field]
+    return [0]
+
+
 def _theirs(point: Point, value: Scalar) -> Scalar | None:
     return point.spell(value) if isinstance(value, str) else tidy(value / point.scale)

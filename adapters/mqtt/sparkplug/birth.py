@@ -15,6 +15,8 @@ class Declared:
     """Within its template, if it is a member of one."""
     alias: int | None
     datatype: int
+    holder: str | None
+    """The field in which the birth gave its value."""
     template_ref: bytes
     parent: "Declared | None"
 
@@ -34,7 +36,9 @@ class Birth:
                 continue
             name = prefix + text(metric.name)
             alias = metric.alias if metric.HasField("alias") else None
-            self.declared[name] = Declared(metric.name, alias, metric.datatype, template.template_ref, parent)
+            self.declared[name] = Declared(
+                metric.name, alias, metric.datatype, metric.WhichOneof("value"), template.template_ref, parent
+            )
             if alias is not None:
                 # An alias given twice names nothing: a guess could read or move the wrong device.
                 self._names[alias] = name if self._names.get(alias, name) == name else ""
@@ -58,7 +62,14 @@ class Birth:
         """Add a metric to a command. Raise ValueError if the birth does not allow it."""
         if name not in self.declared:
             raise ValueError("its birth has no such metric")
-        set_value(self._add(payload, self.declared[name]), self.declared[name].datatype, value)
+        declared = self.declared[name]
+        metric = self._add(payload, declared)
+        set_value(metric, declared.datatype, value)
+        if declared.datatype == DataType.UINT32:
+            # Some of Eclipse Tahu's libraries keep this type in the 64-bit field, and read the other as 0.
+            if declared.holder not in ("int_value", "long_value"):
+                raise ValueError("a UInt32 needs a value in its birth, to show which field the node reads")
+            setattr(metric, declared.holder, metric.int_value)
 
     def _add(self, payload: Any, declared: Declared) -> Any:
         holder = self._add(payload, declared.parent).template_value if declared.parent else payload

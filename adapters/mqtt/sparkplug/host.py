@@ -10,7 +10,7 @@ from adapters.mqtt.client import Message
 from adapters.mqtt.codec import Codec, Decoded, Presence, Subscription
 from adapters.mqtt.devices import Kind
 from adapters.mqtt.native import NativeCodec
-from adapters.mqtt.payloads import Refused, check_size, drop, parse_json
+from adapters.mqtt.payloads import MAX_GATEWAY_BYTES, Refused, check_size, drop, parse_json
 from adapters.mqtt.readings import Assembler
 from adapters.mqtt.sparkplug.node import EdgeNode, Outcome
 from adapters.mqtt.sparkplug.schema import NAMESPACE, Payload, node_of
@@ -18,7 +18,6 @@ from adapters.mqtt.writes import CommandPoints
 from config.pointmap import Point
 from controller.outputs import Command
 
-MAX_PROTOBUF_BYTES = 4 * 1024 * 1024
 COMPRESSED = b"SPBV1.0_COMPRESSED"
 """Eclipse Tahu's mark on a payload whose body is another one, deflated or gzipped."""
 
@@ -133,7 +132,7 @@ def _parse(payload: bytes, numbered: bool) -> Any:
     if message.uuid == COMPRESSED:
         try:
             inflater = zlib.decompressobj(wbits=32 + zlib.MAX_WBITS)  # Either header.
-            message = _protobuf(inflater.decompress(message.body, MAX_PROTOBUF_BYTES + 1))
+            message = _protobuf(inflater.decompress(message.body, MAX_GATEWAY_BYTES + 1))
         except zlib.error:
             raise Refused("malformed", "its body cannot be inflated") from None
     # Protobuf cut between two fields still parses, but the sequence number follows the metrics.
@@ -143,7 +142,7 @@ def _parse(payload: bytes, numbered: bool) -> Any:
 
 
 def _protobuf(payload: bytes) -> Any:
-    check_size(payload, MAX_PROTOBUF_BYTES)
+    check_size(payload, MAX_GATEWAY_BYTES)
     try:
         return Payload.FromString(payload)
     except Exception:  # DecodeError, or from the pure Python runtime RecursionError and others

@@ -6,7 +6,7 @@ the birth. Whatever breaks that certainty makes the node's devices unknown.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,7 @@ from adapters.mqtt.readings import Assembler, Reading, read
 from adapters.mqtt.sparkplug.birth import Birth
 from adapters.mqtt.sparkplug.schema import BD_SEQ, GOOD, QUALITY, REBIRTH, STALE, DataType, Payload, topic_of
 from adapters.mqtt.sparkplug.values import get_value
-from adapters.mqtt.writes import Write
+from adapters.mqtt.writes import Write, samples
 from config.pointmap import Point
 from controller.events import Event, Lost, Quality
 
@@ -61,7 +61,7 @@ class EdgeNode:
 
     def receive(self, kind: str, address: str, payload: Any, now: float, out: Outcome) -> None:
         if kind == "NDEATH":
-            self._node_death(payload, out)
+            self._node_death(payload, now, out)
         elif kind == "NBIRTH":
             self._node_birth(payload, now, out)
         elif self._next_seq is None:
@@ -122,12 +122,14 @@ class EdgeNode:
             )
             out.replies.append(Message(topic_of(self.name, "CMD"), payload.SerializeToString()))
 
-    def _node_death(self, payload: Any, out: Outcome) -> None:
+    def _node_death(self, payload: Any, now: float, out: Outcome) -> None:
         bd_seq = _bd_seq(payload)
         if None in (bd_seq, self._bd_seq) or bd_seq == self._bd_seq:
             self.end_session("it has died", out)
         else:
             out.drops.append(drop("out_of_sequence", f"{self.name}: the death of an earlier session"))
+            # A node that misnumbers its will would otherwise live for ever.
+            self.doubt(now, out)
 
     def _node_birth(self, payload: Any, now: float, out: Outcome) -> None:
         if self._early or _bd_seq(payload) != self._bd_seq:
@@ -174,18 +176,19 @@ class EdgeNode:
 
     def _born(self, address: str, payload: Any, now: float, out: Outcome) -> None:
         points = self._status([address])
-        before = self._assembler.latest(points)
         self._assembler.forget(points)
         self._awaited.pop(address, None)
         self._births[address] = Birth(payload)
         self._data(address, payload, now, out)
-        if len(self._assembler.latest(reading.point for reading in before)) < len(before):
-            self._report_lost([address], f"{address} was born again without some of its points", out)
-            others = self._status(self._births)
-        else:
-            others = [other for other in self._assembler.siblings(points) if other.topic != address]
+        ts, heard = _sent_at(payload, now), {reading.point for reading in self._assembler.latest(points)}
+        # A point that the birth leaves out is not silent but bad: it may be the key that says local control.
+        lacking = [read(point, None, ts, "good", out.drops) for point in points if point not in heard]
+        out.events += self._assembler.events(lacking, gateway=self.name, standing=True)
         # The core forgot a lost device whole, even the points that it has at another address.
-        self._restate(others, _sent_at(payload, now), out)
+        self._restate(
+            (other for other in self._assembler.siblings(points) if other.topic != address), ts, out
+        )
+        out.drops += self._misfits(address)
         if self._survey:
             out.drops += self._unmapped(address)
 
@@ -228,18 +231,28 @@ class EdgeNode:
         return [point for points in on_metrics for point in points if not point.command]
 
     def _unmapped(self, address: str) -> list[Drop]:
-        """For a survey: metrics that the map leaves out, and command points that the birth lacks."""
         declared, mapped = self._births[address].declared, self._metrics[address]
         housekeeping = (BD_SEQ, "Node Control/", "Device Control/", "Properties/")
-        unknown = [
+        return [
             drop("unknown_point", f"{address} {name}")
             for name, metric in declared.items()
             if name not in mapped
             and not name.startswith(housekeeping)
             and metric.datatype != DataType.TEMPLATE
         ]
-        absent = [name for name in mapped if name not in declared]
-        return unknown + [drop("invalid", f"{address}: its birth has no metric {name}") for name in absent]
+
+    def _misfits(self, address: str) -> Iterator[Drop]:
+        """Points that the birth lacks, and commands that it could not take: better known before an outage."""
+        birth = self._births[address]
+        for name, points in self._metrics[address].items():
+            if name not in birth.declared:
+                yield drop("invalid", f"{address}: its birth has no metric {name}")
+                continue
+            try:
+                for value in (value for point in points if point.command for value in samples(point)):
+                    birth.write(Payload(), name, value)
+            except ValueError as error:
+                yield drop("invalid", f"{address}: cannot write {name}: {error}")
 
 
 def _bd_seq(payload: Any) -> object:

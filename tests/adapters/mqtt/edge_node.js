@@ -5,7 +5,7 @@ const readline = require("readline");
 const sparkplug = require("sparkplug-client");
 
 const switches = JSON.parse(process.argv[3]);
-const TYPES = { Position: "UInt8", Fault: "Boolean", Lockout: "Boolean", Operate: "Int32" };
+const TYPES = { Position: "UInt8", Fault: "Boolean", Lockout: "Boolean", Trip: "Int32", Close: "UInt32" };
 const names = Object.keys(TYPES);
 const alias = (device, name) => 1 + 10 * Object.keys(switches).indexOf(device) + names.indexOf(name);
 const tell = (record) => console.log(JSON.stringify(record));

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adapters.mqtt.codec import Unsendable
+from adapters.mqtt.payloads import MAX_GATEWAY_BYTES
 from controller.events import Meter, Outage, Request
 from tests.adapters.mqtt.payloads import ANY_PAYLOAD, assert_sound
 from tests.adapters.mqtt.yard import NOW, command, mapped_codec, reasons, row, said
@@ -105,6 +106,29 @@ def test_a_retained_value_needs_a_time_unless_it_is_a_tag(codec):
     ]
 
 
+def test_a_retained_key_in_local_counts_however_old(codec):
+    made = codec(row("line.cb1", "local", "bare"), row("line.cb2", "local", "timed", "v", time="t"))
+    assert reasons(hear(made, "bare", 0, retained=True)) == ["retained"]
+    for topic, payload in (("bare", 1), ("timed", {"v": 1, "t": NOW - 86_400})):
+        [report] = hear(made, topic, payload, retained=True).events
+        assert (report.local, report.ts) == (True, NOW)
+
+
+def test_points_on_one_topic_are_told_apart_by_their_tags(codec):
+    made = codec(
+        row("line.cb1", "closed", "rtu", "d{bay=1}{point=pos}.v"),
+        row("line.cb1", "local", "rtu", "d{bay=1}{point=key}.v"),
+        row("line.cb2", "closed", "rtu", "d{bay=2}{point=pos}.v"),
+    )
+    assert said(hear(made, "rtu", {"d": {"bay": "2", "point": "POS", "v": 1}})) == [
+        ("line.cb2", {"closed": True})
+    ]
+    assert said(hear(made, "rtu", {"d": {"bay": 1, "point": "key", "v": 1}})) == [
+        ("line.cb1", {"local": True})
+    ]
+    assert reasons(hear(made, "rtu", {"d": {"bay": [1], "point": "pos", "v": 1}})) == ["unknown_point"]
+
+
 def test_a_fault_point_clears_only_the_fault_that_it_raised(codec):
     made = codec(row("line.main", "faulted", "f"))
     heard = [[event.faulted for event in hear(made, "f", value).events] for value in (0, 1, 1, 0, 0)]
@@ -128,10 +152,19 @@ def test_operators_and_outage_reports_stay_native_but_scada_does_not(codec):
     assert not hear(made, "ssr/yard/scada/line.cb1", {"ts": NOW, "closed": True}).events
 
 
-@pytest.mark.parametrize("payload", [b"", b"\xff\x00", b'{"v": tr', b"[" * 999, b'{"w": 1}'])
-def test_a_payload_that_holds_no_point_changes_nothing(codec, payload):
-    decoded = hear(codec(row("line.cb1", "closed", "a", "v")), "a", payload)
-    assert (len(decoded.events), len(decoded.drops)) == (0, 1)
+def test_a_payload_that_holds_no_point_changes_nothing(codec):
+    made = codec(row("line.cb1", "closed", "a", "v"))
+    for payload, reason in [
+        (b"", "malformed"),
+        (b"\xff\x00", "malformed"),
+        (b'{"v": tr', "malformed"),
+        (b'{"v": NaN}', "malformed"),
+        (b"[" * 999, "too_deep"),
+        (b'{"v": 1}' + b" " * MAX_GATEWAY_BYTES, "too_large"),
+        (b'{"w": 1}', "unknown_point"),
+    ]:
+        decoded = hear(made, "a", payload)
+        assert (len(decoded.events), reasons(decoded)) == (0, [reason])
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from adapters.mqtt.client import Message
 from adapters.mqtt.codec import Unsendable
-from adapters.mqtt.sparkplug.host import MAX_PROTOBUF_BYTES
+from adapters.mqtt.payloads import MAX_GATEWAY_BYTES
 from controller.events import Lost
 from tests.adapters.mqtt import protowire as wire
 from tests.adapters.mqtt.payloads import assert_sound
@@ -193,8 +193,33 @@ def test_sparkplug_device_left_out_of_a_rebirth_is_lost(host):
     assert lost(host.wait(2)) == [("line.cb1",), ("line.cb2",)]
 
 
-def test_sparkplug_point_left_out_of_a_rebirth_is_lost(host):
-    assert lost(host.hear("DBIRTH", "CB1", payload(3, metric("Renamed", True)))) == [("line.cb1",)]
+def test_sparkplug_point_left_out_of_a_birth_is_unknown_and_named(host):
+    born = host.hear("DBIRTH", "CB1", payload(3, metric("Renamed", True)))
+    assert said(born)[0] == ("line.cb1", {"closed": "unknown"})
+    assert born.drops == [("invalid", "sub/rtu/CB1: its birth has no metric Pos")]
+    no_key = host.hear("NBIRTH", "", payload(0, bd_seq(3), metric("Tap", 0, datatype=wire.INT8)))
+    assert ("line.cb1", {"local": False, "quality": "bad"}) in said(no_key)
+
+
+def test_sparkplug_command_that_a_birth_cannot_take_is_named_at_the_birth(host):
+    bay = [metric("Pos", 1, datatype=wire.UINT8), metric("Set", False, datatype=BOOLEAN)]
+    born = host.hear("DBIRTH", "CB2", payload(3, metric("Bay", bay, datatype=wire.TEMPLATE)))
+    assert born.drops == [("invalid", "sub/rtu/CB2: cannot write Bay/Set: its data type, 11, cannot hold 2")]
+
+
+def test_sparkplug_uint32_is_written_in_the_field_that_the_birth_used(host):
+    head = field(1, "Pos") + field(4, wire.UINT32)
+    for seq, number in enumerate((10, 11), 3):
+        host.hear("DBIRTH", "CB1", payload(seq, head + field(number, 0)))
+        assert host.codec.encode(command("line.cb1", "close"))[0].payload.endswith(field(number, 1))
+    host.hear("DBIRTH", "CB1", payload(5, head + field(7, 1)))
+    with pytest.raises(Unsendable, match="needs a value in its birth"):
+        host.codec.encode(command("line.cb1", "close"))
+
+
+def test_sparkplug_node_that_misnumbers_its_will_is_lost_once_it_fails_to_answer(host):
+    assert asked(host.hear("NDEATH", "", payload(None, bd_seq(2)))) == [rebirth()]
+    assert lost(host.wait(10)) == [ALL]
 
 
 def test_sparkplug_new_session_or_lost_broker_ends_the_old_values(host):
@@ -246,7 +271,7 @@ def test_sparkplug_size_nesting_and_compression(host):
     deep = metric("x", 1)
     for _ in range(200):
         deep = metric("x", [deep])
-    huge = bytes(MAX_PROTOBUF_BYTES + 1)
+    huge = bytes(MAX_GATEWAY_BYTES + 1)
     bad = [huge, packed(zlib.compress(huge)), packed(b"junk"), payload(3, deep), payload(256)]
     assert [reasons(host.hear("DDATA", "CB1", data)) for data in bad] == [["too_large"]] * 2 + [
         ["malformed"]

@@ -19,14 +19,15 @@ SITE = """
 version = 1
 name = "yard"
 feeder.model = "yard.dss"
-control = { step_s = 1, settle_s = 0.5, command_timeout_s = 3, mode = "automatic" }
+control = { step_s = 1, settle_s = 0.5, command_timeout_s = 30, mode = "automatic" }
 gateway = { codec = "sparkplug", points = "points.csv", host_id = "ssr" }
 """
 POINTS = "device,field,topic,metric,values\nvsource.source,live,Yard/RTU,Grid,\n" + "".join(
     f"line.{name},closed,Yard/RTU/{name},Position,double\n"
     f"line.{name},fault_seen,Yard/RTU/{name},Fault,\n"
     f"line.{name},lockout,Yard/RTU/{name},Lockout,\n"
-    f"line.{name},command.action,Yard/RTU/{name},Operate,-1=open|1=close\n"
+    f"line.{name},command.action,Yard/RTU/{name},Trip,-1=open\n"
+    f"line.{name},command.action,Yard/RTU/{name},Close,65=close\n"
     for name in ("CB1", "CB2", "TIE")
 )
 
@@ -79,7 +80,7 @@ def test_sparkplug_client_birth_data_command_death_and_rebirth(tmp_path):
     for name, text in (("yard.dss", MODEL), ("yard.toml", SITE), ("points.csv", POINTS)):
         (tmp_path / name).write_text(text)
     switches = {
-        name: {"Position": position, "Fault": False, "Lockout": False, "Operate": 0}
+        name: {"Position": position, "Fault": False, "Lockout": False, "Trip": 0, "Close": 0}
         for name, position in (("CB1", ON), ("CB2", ON), ("TIE", OFF))
     }
 
@@ -108,12 +109,12 @@ def test_sparkplug_client_birth_data_command_death_and_rebirth(tmp_path):
                 status_has(served_kw=150, unknown=[])
                 assert len(said) >= 2 and not orders(said)
                 change("CB1", Position=OFF, Fault=True, Lockout=True)
-                assert wait_for(lambda: orders(said))[0] == ("CB2", "Operate", "Int32", -1)
+                assert wait_for(lambda: orders(said))[0] == ("CB2", "Trip", "Int32", -1)
             # The switch opens, but the node dies before it can say so.
             switches["CB2"]["Position"] = OFF
             status_has(unknown=["line.cb1", "line.cb2", "line.tie", "vsource.source"])
             with edge_node(tmp_path, broker.url, switches) as (said, change):
-                assert wait_for(lambda: orders(said))[0] == ("TIE", "Operate", "Int32", 1)
+                assert wait_for(lambda: orders(said))[0] == ("TIE", "Close", "UInt32", 65)
                 change("TIE", Position=ON)
                 status_has(served_kw=50, unknown=[], in_flight=[])
                 daemon.kill()
