@@ -4,13 +4,14 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from config.errors import InputError
 from config.hints import hint
 from config.loading import load_toml
 from config.schema import Fraction, Name, NonNegative, Positive, Section
 from config.site import ColdLoad
+from config.text import find_file
 
 BUNDLED = Path(__file__).parent / "scenarios"
 
@@ -180,11 +181,16 @@ class Expect(Section):
     """Every switch is back in its normal position, and no unit is forming."""
 
 
+def _site_beside(name: str, info: ValidationInfo) -> str:
+    found = find_file((info.context or {}).get("folder", Path()), name)
+    return str(found) if found and found.is_file() else name
+
+
 class Scenario(Section):
     version: Literal[1]
     description: str = ""
-    site: str | None = None
-    """The bundled case that `ssr demo` runs it on when given no site."""
+    site: Annotated[str, AfterValidator(_site_beside)] | None = None
+    """The site that `ssr demo` runs it on when given none: a file beside this one, or a bundled case."""
     start: Literal["normal", "blackout"] = "normal"
     seed: int = 0
     operate_s: NonNegative | None = None
@@ -202,6 +208,12 @@ class Scenario(Section):
     def source(self) -> str:
         """Its file, for messages."""
         return self._source
+
+    @property
+    def length_s(self) -> float:
+        """From the start until the last event has begun, and ended if it ever does."""
+        ends = (e.at_s + ((e.for_s or 0) if isinstance(e, Lasting) else 0) for e in self.event)
+        return max(ends, default=0.0)
 
 
 def bundled_scenarios() -> list[str]:

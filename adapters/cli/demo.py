@@ -11,11 +11,11 @@ from config.errors import InputError
 def demo(
     site: Annotated[
         str | None,
-        typer.Argument(help="A site file, or the name of a bundled case.", show_default="the scenario's"),
+        typer.Argument(help="A site file, or the name of a bundled case.", show_default="ieee123"),
     ] = None,
     scenario: Annotated[
         str | None,
-        typer.Option(metavar="FILE", help="A scenario file or a bundled name.", show_default="blackout"),
+        typer.Option(metavar="FILE", help="A scenario file or a bundled name.", show_default="the site's"),
     ] = None,
     http: Annotated[
         str | None,
@@ -57,4 +57,3 @@ def demo(
     if failure:
         typer.echo(f"{errors.getvalue()}error: {failure}", err=True)
         raise typer.Exit(1)
-    screen.say("Restoration is complete.", "bold green")

@@ -47,7 +47,7 @@ async def _serve(site: "Site", scenario: "Scenario") -> int:
 
     clock = Clock()
     with Field(site, scenario, clock.now()) as field:
-        logbook = Logbook(field)
+        logbook = Logbook(field, site, scenario)
         runner = Runner(site, field, clock, logbook.write)
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, runner.stop)

@@ -23,7 +23,7 @@ async def embedded_broker() -> AsyncIterator[Broker]:
     await broker.start()
     try:
         # amqtt has no public way to tell the port that it was given, and choosing one first is a race.
-        port = broker._servers["default"].instance.sockets[0].getsockname()[1]  # type: ignore[union-attr,index]
+        port = broker._servers["default"].instance.sockets[0].getsockname()[1]
         yield Broker.model_validate({"url": f"mqtt://127.0.0.1:{port}", "protocol": "3.1.1"})
     finally:
         with suppress(TimeoutError):

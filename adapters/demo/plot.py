@@ -1,23 +1,37 @@
 """What the demo shows when it is not told, and what counts as the end."""
 
+from pathlib import Path
+
 from adapters.simulator.truth import Truth
 from config.errors import InputError
-from config.loading import load_site
+from config.loading import CASES, load_site, site_path
 from config.scenario import Event, Expect, Fault, Scenario, Supply, load_scenario
 from config.site import Site
 
 DEFAULT_SITE = "ieee123"
 DEFAULT_SCENARIOS = {"ieee123": "blackout", "campus": "campus-outage"}
-"""By the name of the site."""
+"""By the name of the bundled case."""
+LARGEST_SHARE = 0.6
+"""Of the feeder's load, that an improvised fault may cut off: what is left must be able to carry it."""
 
 
 def choose(site: str | None, scenario: str | None) -> tuple[Site, Scenario | None]:
     """Either may be left out. A site of the user's own then has no scenario: see `default_event`."""
     script = None if scenario is None else load_scenario(scenario)
-    loaded = load_site(site or (script and script.site) or DEFAULT_SITE)
-    if script is None and loaded.name in DEFAULT_SCENARIOS:
-        script = load_scenario(DEFAULT_SCENARIOS[loaded.name])
-    return loaded, script
+    path = site_path(site or (script and script.site) or DEFAULT_SITE)
+    if script is None and path.parent == CASES:
+        script = load_scenario(DEFAULT_SCENARIOS[path.stem])
+    if script and script.site and not _is_at(script.site, path):
+        # What it expects was worked out for another site.
+        script = script.model_copy(update={"expect": Expect()})
+    return load_site(path), script
+
+
+def _is_at(site: str, path: Path) -> bool:
+    try:
+        return site_path(site).samefile(path)
+    except InputError:
+        return False
 
 
 def default_event(truth: Truth) -> Event:
@@ -37,13 +51,15 @@ def default_event(truth: Truth) -> Event:
             healthy = truth.islands.keys() - beyond[section] - {section}
             has_tie = any(beyond[section] & set(ends) and healthy & set(ends) for ends in ties)
             if model.section_of[feed[0]] == section:
-                ranked.append((has_tie, sum(load_kw[other] for other in beyond[section]), feed[0]))
+                beyond_kw = sum(load_kw[other] for other in beyond[section])
+                bearable = load_kw[section] + beyond_kw <= LARGEST_SHARE * truth.total_kw
+                ranked.append((has_tie, bearable, beyond_kw, feed[0]))
     if ranked and max(ranked)[0]:
-        return Fault(element=max(ranked)[2])
+        return Fault(element=max(ranked)[-1])
     if any(unit.spec.black_start for unit in truth.units.values()):
         return Supply(live=False)
     if ranked:
-        return Fault(element=max(ranked)[2])
+        return Fault(element=max(ranked)[-1])
     raise InputError("the site has no remote switch and no black-start unit, so there is nothing to show")
 
 

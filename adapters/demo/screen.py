@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from adapters.demo.story import Line, Story
+from adapters.phrases import printable
 from adapters.simulator.field import Field
 from adapters.simulator.model import Island
 from adapters.simulator.truth import Truth
@@ -24,26 +25,31 @@ class Screen:
         self._console = console
         self._live = Live(console=console, auto_refresh=False, transient=True)
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether someone sits at a terminal."""
+        return self._console.is_interactive
+
     def say(self, text: str, style: str = "") -> None:
-        self._console.print(Text(_printable(text), style), soft_wrap=True)
+        self._console.print(Text(printable(text), style), soft_wrap=True)
 
     def show(self, field: Field, story: Story, activity: str) -> None:
         lines, story.lines = story.lines, []
         for line in lines:
             self._print(line)
-        if self._console.is_interactive:
+        if self.is_watched:
             self._live.start()
             self._live.update(_panel(field, story, activity), refresh=True)
 
     def close(self) -> None:
         self._live.stop()
 
-    def summarise(self, field: Field, story: Story, plan: dict[str, Any]) -> None:
+    def summarise(self, field: Field, story: Story, plan: dict[str, Any], *, complete: bool) -> None:
         truth = field.truth
         self.say("")
         work = f"{_count(story.steps, 'step')} and {_count(field.outcomes['obeyed'], 'command')}"
         self.say(f"Serving {truth.served_kw:,.0f} of {truth.total_kw:,.0f} kW after {work}.", "bold")
-        for island in truth.each_island():
+        for island in _islands(truth):
             self.say(f"  {truth.island_kw(island):>6,.0f} kW from {_sources(truth, island)}")
         served = set(truth.served)
         left: dict[str, list[float]] = {}
@@ -54,10 +60,12 @@ class Screen:
             self.say(f"  {sum(sizes):>6,.0f} kW left out: {_count(len(sizes), 'load')}, {reason}")
         self.say(f"Energy not served: {story.unserved_kwh:,.0f} kWh in {_clock(story.elapsed_s)}")
         self.say(f"Limits broken, by the simulator's count: {len(field.violations)}")
+        if complete:
+            self.say("Restoration is complete.", "bold green")
 
     def _print(self, line: Line) -> None:
         head = f"{_clock(line.at_s):>8}  {line.served_kw:>6,.0f} kW  "
-        label, text = Text(f"{line.label:<9}", STYLES[line.tone]), Text(_printable(line.text))
+        label, text = Text(f"{line.label:<9}", STYLES[line.tone]), Text(printable(line.text))
         if self._console.is_terminal:
             row = Table.grid("", "")
             row.columns[0].no_wrap = True
@@ -79,7 +87,7 @@ def _panel(field: Field, story: Story, activity: str) -> RenderableType:
     islands.add_column("Load", justify="right", no_wrap=True)
     islands.add_column("Blocks", justify="right")
     islands.add_column("Island of")
-    for island in truth.each_island()[:LISTED]:
+    for island in _islands(truth)[:LISTED]:
         islands.add_row(
             f"{truth.island_kw(island):,.0f} kW", str(len(island.fed_by)), Text(_sources(truth, island))
         )
@@ -90,11 +98,16 @@ def _panel(field: Field, story: Story, activity: str) -> RenderableType:
     )
 
 
+def _islands(truth: Truth) -> list[Island]:
+    """A substation that is cut off from every load is not worth a line."""
+    return [i for i in truth.each_island() if truth.island_kw(i) or i.sources[0] in truth.units]
+
+
 def _sources(truth: Truth, island: Island) -> str:
     grid = [name for name in island.sources if name not in truth.units]
     running = [unit for unit in truth.units.values() if unit.mode and unit.machine.section in island.fed_by]
     running.sort(key=lambda unit: unit.mode != "forming")
-    return _printable(", ".join([*(f"the grid at {name}" for name in grid), *map(_output, running)]))
+    return printable(", ".join([*(f"the grid at {name}" for name in grid), *map(_output, running)]))
 
 
 def _output(unit: Unit) -> str:
@@ -109,7 +122,3 @@ def _clock(seconds: float) -> str:
 
 def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def _printable(text: str) -> str:
-    return text if text.isprintable() else repr(text)[1:-1]

@@ -10,19 +10,16 @@ from pathlib import Path
 from adapters.daemon.service import Daemon
 from adapters.demo.broker import embedded_broker
 from adapters.demo.observer import Observer
-from adapters.demo.pace import SkippingClock
+from adapters.demo.pace import Pace
 from adapters.demo.plot import default_event, shortfall
 from adapters.demo.screen import Screen
 from adapters.demo.story import Story
 from adapters.simulator.field import HEALTHY, Field
 from adapters.simulator.runner import Runner
 from adapters.web.address import Address
-from config.scenario import Lasting, Scenario
+from config.scenario import Scenario
 from config.site import Site
 
-AIM_S = 20.0
-"""The wall time that a scenario is compressed into, within the bounds of `STEP_WALL_S`."""
-STEP_WALL_S = (0.25, 1.5)
 BEAT_S = 0.025
 FRAME_S = 0.1
 START_S = 180.0
@@ -32,8 +29,6 @@ PATIENCE_STEPS = 20
 """Of quiet, before a field that falls short is taken to be staying so."""
 LAST_STEP = 200
 """After the scenario's end, for a controller that never comes to rest."""
-PACE = {"starting": 0.0, "listening": 0.1, "planning": 0.1, "switching": 0.5}
-"""The share of full speed while the controller works: its work takes real time."""
 
 
 class Show:
@@ -41,18 +36,12 @@ class Show:
         self._site, self._scenario, self._screen, self._http = site, scenario or HEALTHY, screen, http
         self._improvise = scenario is None
         self._step_s = site.control.step_s
-        self._script_s = max(
-            (e.at_s + ((e.for_s or 0) if isinstance(e, Lasting) else 0) for e in self._scenario.event),
-            default=0,
-        )
-        step_wall_s = AIM_S / (self._script_s / self._step_s + 10)
-        self._clock = SkippingClock(
-            max(self._step_s / min(max(step_wall_s, STEP_WALL_S[0]), STEP_WALL_S[1]), 1)
-        )
+        self._pace = Pace(site.control, self._scenario.length_s, watched=http is not None)
+        self._clock = self._pace.clock
         self._interrupted = False
 
     async def run(self) -> str | None:
-        """Return why it failed, if it did."""
+        """Return why it failed, if it did. A signal is a failure, unless the verdict is already given."""
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, self._interrupt)
         async with AsyncExitStack() as stack:
@@ -78,8 +67,15 @@ class Show:
                 self._screen.say("")
                 failure = await self._play(field, story, observer, parts)
                 self._screen.close()
-                self._screen.summarise(field, story, observer.plan)
+                self._screen.summarise(field, story, observer.plan, complete=failure is None)
+                if daemon.url and self._screen.is_watched and not self._halted(parts):
+                    await self._linger(daemon.url, parts)
             return failure
+
+    async def _linger(self, url: str, parts: list[asyncio.Task[None]]) -> None:
+        self._screen.say(f"The live page stays at {url} until Ctrl-C.", "dim")
+        while not self._halted(parts):  # noqa: ASYNC110
+            await asyncio.sleep(FRAME_S)
 
     def _interrupt(self) -> None:
         self._interrupted = True
@@ -124,25 +120,22 @@ class Show:
         return "a limit was broken" if field.violations else failure
 
     async def _beat(self, observer: Observer) -> None:
-        """Skip ahead by what this beat was worth, but never by enough to run out a timeout."""
         began = time.monotonic()
         caught_up = await observer.round_trip()
         await asyncio.sleep(BEAT_S - (time.monotonic() - began))
-        worth_s = min(time.monotonic() - began, 2 * BEAT_S) * (self._clock.speed - 1)
         if caught_up:
-            self._clock.skip(min(worth_s, self._step_s / 15) * PACE.get(observer.activity, 1.0))
+            self._pace.make_up(time.monotonic() - began, observer.activity)
 
     def _verdict(self, field: Field, story: Story, observer: Observer) -> tuple[bool, str | None]:
         """Whether it is over, and why it failed if it did."""
-        if story.elapsed_s > self._script_s + LAST_STEP * self._step_s:
+        if story.elapsed_s > self._scenario.length_s + LAST_STEP * self._step_s:
             return True, f"the controller had not finished after {LAST_STEP} steps"
         quiet_steps = (field.now - story.last_change) / self._step_s
         if self._improvise or not field.at_rest or quiet_steps < QUIET_STEPS:
             return False, None
         failure = shortfall(field.truth, self._scenario.expect) or observer.unfinished(field.truth.served_kw)
-        if failure is None:
-            return observer.activity == "watching", None
-        return quiet_steps >= PATIENCE_STEPS, failure
+        done = failure is None and observer.activity == "watching"
+        return done or quiet_steps >= PATIENCE_STEPS, failure
 
 
 def _launch(stack: AsyncExitStack, part: Runner | Daemon) -> asyncio.Task[None]:

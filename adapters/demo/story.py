@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, Literal
 
 from adapters.simulator.agenda import Entry
@@ -25,6 +26,9 @@ class Story:
         self._field = field
         self._start = self._metered_at = field.now
         self._step: list[Entry] = []
+        self._served_before: set[str] = set()
+        """The loads that had supply when this step began."""
+        self._served = field.truth.supplied
         self._served_kw = field.truth.served_kw
         self._violations = 0
         self.lines: list[Line] = []
@@ -51,15 +55,17 @@ class Story:
                 continue
             if self._step and entry.step != self._step[0].step:
                 self.end_step()
+            if not self._step:
+                self._served_before = set(compress(field.truth.model.loads, self._served))
             self._step.append(entry)
         for entry in field.violations[self._violations :]:
             self._add(entry.at, "BROKEN", f"{entry.kind} at {entry.element}: {entry.text}", "violation")
         self._violations = len(field.violations)
-        self._served_kw = field.truth.served_kw
+        self._served, self._served_kw = field.truth.supplied, field.truth.served_kw
 
     def alarm(self, alarm: dict[str, Any]) -> None:
         if alarm["state"] == "raised":
-            self._add(self._field.now, "alarm", f"{alarm['element']}: {alarm['text']}".lstrip(": "), "alarm")
+            self._add(self._field.now, "alarm", alarm["text"], "alarm")
 
     def end_step_after(self, pause_s: float, *, working: bool) -> None:
         if self._step and not working and self._field.now - self._step[-1].at >= pause_s:
@@ -70,19 +76,20 @@ class Story:
         if any(entry.kind != "dispatch" for entry in self._step):
             self.steps += 1
             at_s = self._step[0].at - self._start
-            self.lines.append(Line(at_s, f"step {self.steps}", _tell(self._step), self._served_kw, "step"))
+            text = _tell(self._step, self._served_before)
+            self.lines.append(Line(at_s, f"step {self.steps}", text, self._served_kw, "step"))
         self._step = []
 
     def _add(self, at: float, label: str, text: str, tone: Literal["event", "alarm", "violation"]) -> None:
         self.lines.append(Line(at - self._start, label, text, self._field.truth.served_kw, tone))
 
 
-def _tell(step: list[Entry]) -> str:
+def _tell(step: list[Entry], served: set[str]) -> str:
     by_verb: dict[str, list[str]] = defaultdict(list)
     for entry in step:
         verb = entry.kind
         if entry.element.startswith("load."):
-            verb = "pick up" if verb == "close" else "drop"
+            verb = "pick up" if verb == "close" else "shed" if entry.element in served else "hold back"
         by_verb[verb].append(entry.element)
     return "; ".join(f"{verb} {_names(devices)}" for verb, devices in by_verb.items())
 

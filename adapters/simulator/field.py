@@ -19,7 +19,7 @@ from config.errors import InputError
 from config.scenario import Event, Scenario
 from config.site import Site
 
-HEALTHY = Scenario(version=1)
+HEALTHY = Scenario(version=1, description="A healthy feeder, to which nothing happens")
 
 
 class Field:

@@ -45,8 +45,8 @@ class Runner:
                 [(topic, 1) for topic in topics],
                 on_message=partial(self._hand_over, self._hear, dialect),
                 on_up=partial(self._hand_over, self._greet, dialect),
-                on_down=partial(self._hand_over, self._warn, "broker_down"),
-                on_denied=partial(self._hand_over, self._warn, "broker_denied"),
+                on_down=partial(self._hand_over, self._warn, "broker.unreachable"),
+                on_denied=partial(self._hand_over, self._warn, "broker.denied"),
                 will=partial(_will, dialect),
             )
 
@@ -85,7 +85,7 @@ class Runner:
             self._loop.call_soon_threadsafe(self._wake.set)
 
     def _greet(self, dialect: Dialect) -> None:
-        log.info("broker_up", broker=str(self._connections[dialect].address))
+        log.info("broker.connected", broker=str(self._connections[dialect].address))
         self._publish(dialect, dialect.connected(self._clock.now()))
         self._field.poll()
 

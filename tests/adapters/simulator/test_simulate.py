@@ -65,7 +65,7 @@ def test_it_obeys_ignores_rubbish_and_outlives_the_broker(broker, simulator):
         order(heard, "line.north", "open")
         wait_for_report(heard, "line.north", closed=False)
     last = stop(simulator)[-1]
-    assert (last["event"], last["served_kw"], last["violations"]) == ("field_stopped", 630, 0)
+    assert (last["event"], last["served_kw"], last["violations"]) == ("field.stopped", 630, 0)
     assert simulator.returncode == 0
 
 
@@ -74,5 +74,5 @@ def test_it_logs_a_broken_limit_and_then_exits_1(broker, simulator):
         wait_for_report(heard, "line.tie", closed=False)
         order(heard, "line.tie", "close")
         wait_for_report(heard, "line.tie", closed=True)
-    assert [record["kind"] for record in stop(simulator) if record["event"] == "field_violation"] == ["loop"]
+    assert [record["kind"] for record in stop(simulator) if record["event"] == "field.violation"] == ["loop"]
     assert simulator.returncode == 1
