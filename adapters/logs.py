@@ -1,5 +1,6 @@
 """Logging: readable on a terminal, one JSON object to a line anywhere else."""
 
+import contextlib
 import logging
 import sys
 import time
@@ -22,6 +23,16 @@ class _Libraries(logging.Handler):
         log.log(
             level, "library.message", logger=record.name, text=record.getMessage(), exc_info=record.exc_info
         )
+
+
+class _Lines(structlog.WriteLogger):
+    """A log on a full disk, or a reader that has gone, must not stop the controller."""
+
+    def msg(self, message: str) -> None:
+        with contextlib.suppress(OSError):
+            super().msg(message)
+
+    debug = info = warning = error = critical = exception = msg
 
 
 def _escape_controls(_logger: object, _level: str, record: Any) -> Any:
@@ -55,7 +66,7 @@ def configure_logging(level: str = "info", file: TextIO | None = None) -> None:
     structlog.configure(
         processors=processors,
         wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),
-        logger_factory=structlog.WriteLoggerFactory(file),
+        logger_factory=lambda *_: _Lines(file),
     )
     logging.basicConfig(level=logging.WARNING, handlers=[_Libraries()], force=True)
     logging.captureWarnings(True)

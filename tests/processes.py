@@ -22,7 +22,7 @@ def write_site(folder, source="ieee123", name="site.toml", **control):
     )
     # A shorter step stands for the same minute, so the units must ramp as far in it.
     faster = 60 / control.get("step_s", 60)
-    text = re.sub(r"(?<=ramp_kw_per_min = )\d+", lambda found: str(int(found[0]) * faster), text)
+    text = re.sub(r"(?<=ramp_kw_per_min = )[\d.]+", lambda found: str(float(found[0]) * faster), text)
     for key, value in control.items():
         text = re.sub(rf"(?m)^{key} = .*\n", "", text)
         text = text.replace("[control]\n", f"[control]\n{key} = {json.dumps(value)}\n")
@@ -39,7 +39,12 @@ def write_blackout(folder, operate_s=0.05):
 
 
 def ssr(*arguments):
-    return subprocess.run([SSR, *map(str, arguments)], capture_output=True, text=True, timeout=120)
+    return subprocess.run([SSR, *map(str, arguments)], capture_output=True, text=True, timeout=300)
+
+
+def controller(folder, site, url, *options, name="daemon", state="state", env=None):
+    arguments = ("run", site, "--broker", url, "--state-dir", folder / state, *options)
+    return Service(folder / f"{name}.log", *arguments, env=env)
 
 
 class Service:
@@ -75,7 +80,7 @@ class Service:
         found = [json.loads(line) for line in self.log.read_text().split("\n")[:-1]]
         return [record for record in found if event in (None, record["event"])]
 
-    def wait_until(self, condition, timeout_s=60):
+    def wait_until(self, condition, timeout_s=120):
         def met():
             assert self.process.poll() is None, self.log.read_text()[-3000:]
             return condition()

@@ -10,9 +10,13 @@ from typing import Annotated
 import typer
 
 from adapters.cli.options import JsonOption, SiteArgument, StateDirOption
+from adapters.cli.progress import working
 from adapters.phrases import printable
 from config.errors import InputError
 from config.loading import load_site
+
+PATIENCE = 20
+"""Times the site's deadline: what was solved in time must not differ because this machine is slower."""
 
 
 def replay(
@@ -43,9 +47,10 @@ def replay(
         from adapters.sites import open_site
         from formulation.planner import Planner
 
-        feeder, flow = open_site(loaded)
-        plan = partial(Planner(feeder, flow).plan, deadline_s=loaded.control.deadline)
-        story = tell(feeder, plan, history.records(start), start, end)
+        with working("Replaying"):
+            feeder, flow = open_site(loaded)
+            plan = partial(Planner(feeder, flow).plan, deadline_s=PATIENCE * loaded.control.deadline)
+            story = tell(feeder, plan, history.records(start), start, end)
     if story is None:
         raise InputError(
             f"{history.path}: nothing is recorded" + " between those times" * bool(since or until)

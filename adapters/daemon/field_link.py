@@ -80,7 +80,8 @@ class FieldLink:
             will=self._will,
         )
         self._bulk = Connection(
-            broker,
+            # paho reads a message in about half the time under 3.1.1, and readings need nothing of 5.
+            broker.model_copy(update={"protocol": broker.protocol or "3.1.1"}),
             "meters",
             [Subscription(s.topic, s.qos) for s in wanted if s.bulk],
             on_message=self._arrived,

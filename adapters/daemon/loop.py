@@ -40,7 +40,7 @@ class ControlLoop:
         self._worker, self._clock, self._mode = worker, clock, mode
         self._site = site = worker.feeder.site
         self._throttle, self._timeline, self._scribe = Throttle(), Timeline(clock), Scribe(journal)
-        self._beat = Beat(clock.wall_s(site.control.step_s))
+        self._beat = Beat(clock, site.control.step_s)
         self._event_loop, self._woken = asyncio.get_running_loop(), asyncio.Event()
         codec = open_codec(worker.feeder)
         self._field = FieldLink(site.broker, codec, clock, self.metrics, self._throttle, self._wake)
@@ -94,7 +94,7 @@ class ControlLoop:
                     notifier.status("; ".join(self.problems()) or self._status.election.role.value)
                     await self._pause()
         finally:
-            await self._scribe.write(self._recorder, self._timeline.now(), at_once=True)
+            await self._scribe.finish(self._recorder, self._timeline.now())
             await asyncio.to_thread(self._field.close)
             await asyncio.to_thread(self._status.close)
 
@@ -196,7 +196,7 @@ class ControlLoop:
         """Every age and timeout is now wrong. So do as after a crash: keep the memory, and listen afresh."""
         log.warning("clock.stepped", by_s=round(step_s, 3))
         now = self._timeline.now()
-        await self._scribe.write(self._recorder, now, at_once=True)
+        await self._scribe.finish(self._recorder, now)
         self._recorder = Recorder(self._worker.feeder, now, self._recorder.core.memory(), self._mode)
         self._told = {Rival: Rival(False), JournalHealth: JournalHealth(True)}
         self._outputs.clear()

@@ -42,7 +42,7 @@ class StatusLink:
         self._inbox: Inbox[Message | _Link | str] = Inbox(1000, 16 * 2**20, wake)
         self._waiting: deque[Message] = deque(maxlen=MAX_WAITING)
         self._plan: Message | None = None
-        self._plan_owed = self._announced = False
+        self._plan_owed = self._announced = self._linked = self._has_will = False
         self._sent_at = -math.inf
         self._gap_s = HEARTBEAT_S
         self.connection = Connection(
@@ -53,7 +53,7 @@ class StatusLink:
             on_up=lambda: self._inbox.put(_Link(True)),
             on_down=lambda reason: self._inbox.put(_Link(False, reason)),
             on_denied=self._inbox.put,
-            will=lambda: None if self.election.role is Role.STANDBY else self._status(online=False),
+            will=self._will,
         )
 
     def close(self) -> None:
@@ -67,12 +67,15 @@ class StatusLink:
         for item in self._inbox.take()[0]:
             match item:
                 case _Link(up=True):
-                    log.info("broker.connected", broker=str(self.connection.address))
+                    if not self._linked:
+                        log.info("broker.connected", broker=str(self.connection.address))
+                    self._linked = True
                     self.election.connected(now)
                     self._gap_s, self._plan_owed, self._announced = 0.0, True, False
                 case _Link(reason=reason):
                     address = str(self.connection.address)
                     self._throttle.warning("broker.unreachable", broker=address, reason=reason, retrying=True)
+                    self._linked = False
                     self.election.disconnected()
                 case Message() if item.topic == f"{self._root}status" and (status := _read(item.payload)):
                     if self.election.heard(status, item.retain, now):
@@ -83,6 +86,9 @@ class StatusLink:
         if self.election.role is Role.CLAIMING and not self._announced and self.connection.connected:
             self.election.connected(now)
         self.election.turn(now, self._clock.now())
+        # The death of a standby must not mark the site offline, and that of its successor must.
+        if self.connection.connected and self._has_will == (self.election.role is Role.STANDBY):
+            self.connection.renew()
 
     def changed(self) -> None:
         self._gap_s = min(self._gap_s, MIN_GAP_S)
@@ -115,6 +121,11 @@ class StatusLink:
         since = None if self.election.since == math.inf else self.election.since
         self._announced |= self.connection.publish(self._status(online=True, since=since, **view.to_json()))
         self._sent_at, self._gap_s = time.monotonic(), HEARTBEAT_S
+
+    def _will(self) -> Message | None:
+        """On the network thread."""
+        self._has_will = self.election.role is not Role.STANDBY
+        return self._status(online=False) if self._has_will else None
 
     def _status(self, *, online: bool, **fields: Any) -> Message:
         who = {"controller": self.election.controller, "run": self.election.run}

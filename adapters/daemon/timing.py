@@ -53,9 +53,10 @@ class _After(BaseTrigger):  # type: ignore[misc]
 class Beat:
     """The job only sets a flag, so a cycle that overruns can neither lose a beat nor pile them up."""
 
-    def __init__(self, wall_s: float) -> None:
-        self._due = False
-        self._trigger = _After(wall_s)
+    def __init__(self, clock: Clock, step_s: float) -> None:
+        self._clock, self._step_s = clock, step_s
+        self._due, self._taken = False, -math.inf
+        self._trigger = _After(clock.wall_s(step_s))
         self._scheduler = AsyncIOScheduler(timezone=UTC)
 
     def __enter__(self) -> Self:
@@ -67,8 +68,12 @@ class Beat:
         self._scheduler.shutdown(wait=False)
 
     def take(self) -> bool:
-        due, self._due = self._due, False
-        return due
+        # A compressed clock may run slower than its `speed`, by which the job is set.
+        now = self._clock.monotonic()
+        if not self._due or now < self._taken + 0.9 * self._step_s:
+            return False
+        self._due, self._taken = False, now
+        return True
 
     def restart(self) -> None:
         """After the clock is set back, the job would wait until it had caught up."""

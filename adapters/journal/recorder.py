@@ -4,7 +4,9 @@ import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from adapters.fingerprint import fingerprint
 from adapters.journal.format import Kind, Record
+from adapters.journal.plans import plan_to_record, repeatable
 from config.site import Mode
 from controller.core import Core
 from controller.events import (
@@ -14,6 +16,7 @@ from controller.events import (
     JournalHealth,
     Lost,
     Meter,
+    Planned,
     Report,
     Rival,
     event_to_json,
@@ -57,8 +60,8 @@ class Recorder:
     def __init__(self, feeder: Feeder, now: float, memory: Mapping[str, Any] | None, mode: Mode) -> None:
         self.run = secrets.token_hex(4)
         self.core = Core(feeder, now, run=self.run, memory=memory, mode=mode)
-        self._mode = mode
-        self._records = [Record(now, Kind.START, {"run": self.run, "mode": mode, "memory": memory})]
+        self._heading = {"run": self.run, "mode": mode, "feeder": fingerprint(feeder)}
+        self._records = [Record(now, Kind.START, {**self._heading, "memory": memory})]
         self._latest = _Latest()
         self._since_checkpoint = 0
         self._tick_owed = False
@@ -70,6 +73,8 @@ class Recorder:
             self._note_meter(event, now)
             return self.core.handle(event, now)
         record = event_to_json(event)
+        if isinstance(event, Planned) and event.plan and not repeatable(event.plan):
+            record["cut_short"] = plan_to_record(event.plan)
         self._records.append(Record(now, Kind.EVENT, record))
         self._latest.note(event, record)
         self._tick_owed = True
@@ -91,7 +96,7 @@ class Recorder:
         self._since_checkpoint += len(records)
         if after_gap or self._since_checkpoint >= CHECKPOINT_EVERY:
             self._since_checkpoint = 0
-            state = {"run": self.run, "mode": self._mode, "memory": self.core.memory()}
+            state = {**self._heading, "memory": self.core.memory()}
             checkpoint = Record(
                 now, Kind.CHECKPOINT, {**state, "events": self._latest.events(), "gap": after_gap}
             )

@@ -29,6 +29,13 @@ class Scribe:
         waited_s = time.monotonic() - self._tried
         if waited_s < (RETRY_S if self.problem else 0.0 if durable else EVERY_S):
             return
+        await self._write(recorder, now, durable)
+
+    async def finish(self, recorder: Recorder, now: float) -> None:
+        """The last chance for this run's memory, however lately a write has failed."""
+        await self._write(recorder, now, durable=True)
+
+    async def _write(self, recorder: Recorder, now: float, durable: bool) -> None:
         self._tried = time.monotonic()
         records = recorder.take(now, after_gap=self.problem is not None)
         if not records and recorder.unsaved is None:

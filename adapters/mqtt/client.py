@@ -11,8 +11,9 @@ import socket
 import struct
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import paho.mqtt.client as paho
@@ -32,6 +33,8 @@ PROBE_S = 1.5
 RETRY_S = (0.2, 2.0)
 """The first and the longest wait between attempts."""
 MAX_UNACKNOWLEDGED = 20_000
+LEAST_PATIENCE_S = 1.5
+"""With a silent broker that has yet to acknowledge a message that expires."""
 
 log = structlog.get_logger()
 
@@ -58,8 +61,20 @@ class _Session:
     accepted: bool = False
     ready: bool = False
     abandoned: bool = False
+    renewed: bool = False
     refusal: str | None = None
     last_sent: paho.MQTTMessageInfo | None = None
+    heard_at: float = 0.0
+    perishable: deque[tuple[paho.MQTTMessageInfo, float, float]] = field(default_factory=deque)
+    """Messages that expire, each with when it was sent and the silence that it will bear."""
+
+    def fell_silent(self) -> bool:
+        while self.perishable and self.perishable[0][0].is_published():
+            self.perishable.popleft()
+        if not self.perishable:
+            return False
+        _, sent_at, patience_s = self.perishable[0]
+        return time.monotonic() > max(sent_at, self.heard_at) + patience_s
 
 
 def _ignore(*_: object) -> None:
@@ -123,10 +138,12 @@ class Connection:
     def publish(self, message: Message, expiry_s: float | None = None) -> bool:
         """Send it in this session or never; False if there is none. Safe from any thread, never blocks.
 
-        Under MQTT 5 the broker discards it after `expiry_s` in the queue of a receiver that is away.
+        Under MQTT 5 the broker discards it after `expiry_s` in the queue of a receiver that is away. If
+        the broker is silent for half that time without acknowledging it, the session is ended: TCP would
+        deliver it late, and the sender would blame the receiver.
         """
         session = self._session
-        if session is None or not session.accepted or session.abandoned:
+        if session is None or not session.accepted or session.abandoned or session.renewed:
             return False
         properties = None
         if session.five and expiry_s is not None:
@@ -136,12 +153,20 @@ class Connection:
         if sent.rc != MQTTErrorCode.MQTT_ERR_SUCCESS:
             return False
         session.last_sent = sent
+        if expiry_s is not None:
+            session.perishable.append((sent, time.monotonic(), max(expiry_s / 2, LEAST_PATIENCE_S)))
         return True
 
     def reconnect(self) -> None:
         """Abandon this session, so that the will is sent and retained messages come again."""
         if session := self._session:
             session.abandoned = True
+
+    def renew(self) -> None:
+        """Begin a new session with a new will. The old will is not sent, and `on_down` is not called."""
+        if (session := self._session) and not session.renewed:
+            session.renewed = True
+            session.client.disconnect()
 
     def close(self, timeout_s: float = 2.0) -> None:
         """Let what was published leave, then disconnect. The broker does not send the will."""
@@ -162,6 +187,8 @@ class Connection:
             reached = self._serve(session)
             if self._closing.is_set():
                 return
+            if session.renewed:
+                continue
             # A broker without MQTT 5 may refuse it in any manner, so try the other version at once.
             if self._broker.protocol is None and not session.accepted:
                 five = not (five and reached)
@@ -196,6 +223,8 @@ class Connection:
         while (code := session.client.loop(0.2)) == MQTTErrorCode.MQTT_ERR_SUCCESS:
             if session.abandoned:
                 return "we ended the session, to start afresh"
+            if session.fell_silent():
+                return "the broker fell silent with a message unacknowledged"
             limit_s = HANDSHAKE_S if session.accepted else patience_s
             if not session.ready and (self._closing.is_set() or time.monotonic() > started + limit_s):
                 return f"no answer from the broker in {limit_s:g} s"
@@ -226,9 +255,9 @@ class Connection:
         client.on_message = self._received
         return session
 
-    def _discard_unsent(self, _client: paho.Client, _session: _Session, sock: Any) -> None:
+    def _discard_unsent(self, _client: paho.Client, session: _Session, sock: Any) -> None:
         """After a plain close the kernel goes on trying to deliver what it holds, for minutes."""
-        if not self._closing.is_set():
+        if not (self._closing.is_set() or session.renewed):
             with contextlib.suppress(OSError):
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
@@ -260,11 +289,13 @@ class Connection:
         self._up.set()
         self._call(self._on_up)
 
-    def _published(self, _: Any, _session: _Session, _mid: int, code: ReasonCode, __: Any) -> None:
+    def _published(self, _: Any, session: _Session, _mid: int, code: ReasonCode, __: Any) -> None:
+        session.heard_at = time.monotonic()
         if code.is_failure:
             self._call(self._on_denied, f"publication: {code}")
 
-    def _received(self, _: Any, _session: _Session, message: paho.MQTTMessage) -> None:
+    def _received(self, _: Any, session: _Session, message: paho.MQTTMessage) -> None:
+        session.heard_at = time.monotonic()
         payload = bytes(message.payload)
         self._call(self._on_message, Message(message.topic, payload, message.qos, message.retain))
 
@@ -279,3 +310,6 @@ class Connection:
 def _tune(_client: paho.Client, _session: _Session, sock: Any) -> None:
     # Nagle's algorithm would hold each small command back for a round trip.
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    # A command at QoS 0 has no acknowledgement but TCP's own.
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(HANDSHAKE_S * 1000))

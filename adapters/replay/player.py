@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
+from adapters.fingerprint import fingerprint
 from adapters.journal.format import Kind, Record
+from adapters.journal.plans import plan_from_record
 from controller.core import Core
 from controller.events import Event, Meter, Planned, Request, Unsent, event_from_json
 from controller.outputs import Command, Output, PlanRequest
@@ -19,13 +21,15 @@ class Player:
     """Ids differ once a replay departs from the record or begins in mid-run, so they are matched by order."""
 
     def __init__(self, feeder: Feeder, plan: Callable[[Snapshot], Plan], start: Record) -> None:
-        self._feeder, self._plan = feeder, plan
+        self._feeder, self._plan, self._fingerprint = feeder, plan, fingerprint(feeder)
+        self.plans_reused = 0
         self._start(start)
 
     def _start(self, record: Record) -> None:
         data = record.data
         self.core = Core(self._feeder, record.ts, run=data["run"], memory=data["memory"], mode=data["mode"])
         self._now = record.ts
+        self._same_feeder = data["feeder"] == self._fingerprint
         self._unmatched: PlanRequest | None = None
         self._asked: dict[str, PlanRequest] = {}
         self._todays_id: dict[str, str] = {}
@@ -44,7 +48,7 @@ class Player:
         self._now = ts
         if kind is Kind.START or (kind is Kind.CHECKPOINT and data["gap"]):
             self._start(record)
-        elif kind is Kind.EVENT and (event := self._translated(event_from_json(data))):
+        elif kind is Kind.EVENT and (event := self._translated(data)):
             yield from self._note(self.core.handle(event, ts))
         elif kind is Kind.METERS:
             for row in data["rows"]:
@@ -61,10 +65,14 @@ class Player:
         elif kind is Kind.COMMAND and data["device"] in self._last_command:
             self._todays_id[data["id"]] = self._last_command.pop(data["device"])
 
-    def _translated(self, event: Event) -> Event | None:
+    def _translated(self, data: dict[str, Any]) -> Event | None:
+        event = event_from_json({key: value for key, value in data.items() if key != "cut_short"})
         if isinstance(event, Planned):
             if (request := self._asked.pop(event.request, None)) is None:
                 return None
+            if self._same_feeder and "cut_short" in data and (plan := plan_from_record(data["cut_short"])):
+                self.plans_reused += 1
+                return Planned(request.id, plan)
             return replace(event, request=request.id) if event.error else self._solved(request)
         if isinstance(event, Request) and event.plan in self._todays_id:
             return replace(event, plan=self._todays_id[event.plan])

@@ -41,6 +41,8 @@ def text_lines(story: Story) -> Iterator[str]:
     yield ""
     yield from (f"{label:<21} {value}" for label, value in figures(story).items())
     yield ""
+    if story.plans_reused:
+        yield f"Plans taken from the record, because they were not solved to the end: {story.plans_reused}."
     if not story.differences:
         yield f"Today's decisions are the same: all {len(story.recorded)} recorded commands, and no others."
         return
@@ -55,6 +57,7 @@ def to_json(site: str, story: Story) -> dict[str, Any]:
         **{key: round(value, 3) for key, value in asdict(story.cost).items()},
         "timeline": [{"ts": ts, "text": text.strip()} for ts, text in story.timeline],
         "commands": story.today,
+        "plans_reused": story.plans_reused,
         "differences": [asdict(each) for each in story.differences],
     }
 

@@ -36,6 +36,8 @@ class Story:
     recorded: list[CommandJson]
     today: list[CommandJson]
     differences: list[Difference]
+    plans_reused: int
+    """Those taken from the record, since solving again would not give them."""
     moments: list[Moment]
     """For the page. There is one more than MAX_MOMENTS if some were left out."""
 
@@ -65,7 +67,7 @@ class _Teller:
         self._last = ts
         commands = [{"device": each.device, **each.to_json()} for each in self._player.play(record)]
         for event in [data] if kind is Kind.EVENT else data["events"] if kind is Kind.CHECKPOINT else ():
-            if isinstance(report := event_from_json(event), Report):
+            if event["type"] == "report" and isinstance(report := event_from_json(event), Report):
                 self._supply.report(report)
         if kind is Kind.TICK:
             self._scene.moved |= self._supply.advance(max(ts, self._since))
@@ -86,8 +88,8 @@ class _Teller:
         self._supply.advance(self._last)
         self._keep_moment(self._last)
         differences = compare(self._recorded, self._today, self._feeder.site.control.step_s / 2)
-        cost = self._supply.cost()
-        return Story(cost, self._timeline, self._recorded, self._today, differences, self._moments)
+        cost, reused = self._supply.cost(), self._player.plans_reused
+        return Story(cost, self._timeline, self._recorded, self._today, differences, reused, self._moments)
 
     def _look(self, ts: float) -> None:
         """Keep a moment once the commands of a step have all been answered."""

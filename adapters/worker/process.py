@@ -1,7 +1,6 @@
 """The worker's own side: compile the model once, then plan each snapshot that arrives."""
 
 import ctypes
-import hashlib
 import os
 import pickle
 import signal
@@ -10,9 +9,8 @@ import threading
 import time
 from typing import Any, BinaryIO
 
-from adapters.worker.wire import LENGTH, Ready, frame
+from adapters.worker.wire import LENGTH, frame
 from config.errors import InputError
-from formulation.network import Network
 
 _PR_SET_PDEATHSIG = 1
 
@@ -40,7 +38,7 @@ def _serve(requests: BinaryIO, replies: BinaryIO) -> None:
     from formulation.planner import Planner
 
     planner = Planner(feeder, flow)
-    _send(replies, Ready(feeder, _fingerprint(feeder.network)))
+    _send(replies, feeder)
     while True:
         _send(replies, planner.plan(_receive(requests), deadline_s=site.control.deadline))
 
@@ -55,16 +53,6 @@ def _receive(requests: BinaryIO) -> Any:
 def _send(replies: BinaryIO, message: object) -> None:
     replies.write(frame(message))
     replies.flush()
-
-
-def _fingerprint(network: Network) -> str:
-    digest = hashlib.sha256(repr(network.buses).encode())
-    for branch in network.branches:
-        digest.update(repr((branch.name, branch.buses, branch.closed)).encode())
-        digest.update(branch.y.tobytes() + branch.rating_a.tobytes())
-    for shunt in network.shunts:
-        digest.update(repr((shunt.name, shunt.bus, shunt.kva)).encode())
-    return digest.hexdigest()
 
 
 def _die_with(parent: int) -> None:

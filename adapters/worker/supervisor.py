@@ -11,8 +11,9 @@ from typing import Any, Self
 
 import structlog
 
+from adapters.fingerprint import fingerprint
 from adapters.logs import Throttle
-from adapters.worker.wire import LENGTH, Ready, frame
+from adapters.worker.wire import LENGTH, frame
 from config.errors import InputError
 from config.site import Site
 from controller.events import Planned
@@ -91,18 +92,16 @@ class Worker:
         self.problem: str | None = None
         """Why there is no worker, while there is none."""
         self._site = site
-        self._fingerprint = ""
         self._process: _Process | None = None
         self._waiting: PlanRequest | None = None
         self._asked = asyncio.Event()
 
     async def __aenter__(self) -> Self:
         try:
-            ready = await self._start()
+            self.feeder = await self._start()
         except BaseException:
             await self._kill()
             raise
-        self.feeder, self._fingerprint = ready.feeder, ready.fingerprint
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -150,11 +149,12 @@ class Worker:
             log.error("worker.lost", reason=reason, pid=self.pid)
             await self._kill()
             try:
-                if (await self._start()).fingerprint == self._fingerprint:
+                if fingerprint(await self._start()) == fingerprint(self.feeder):
                     self.problem = None
                     return
                 # Its plans would be for another network than the one that the interlock knows.
                 reason = "the feeder model has changed on disk: restart the controller"
+                await self._kill()
             except (WorkerError, InputError) as error:
                 reason = str(error)
             if self._waiting:
@@ -163,10 +163,10 @@ class Worker:
             await asyncio.sleep(wait_s)
             wait_s = min(2 * wait_s, RESTART_WAIT_S[1])
 
-    async def _start(self) -> Ready:
+    async def _start(self) -> Feeder:
         started = time.monotonic()
         self._process = await _Process.spawn()
-        reply: Ready | InputError = await self._process.ask(self._site, START_S)
+        reply: Feeder | InputError = await self._process.ask(self._site, START_S)
         if isinstance(reply, InputError):
             raise reply
         log.info("worker.started", pid=self.pid, took_s=round(time.monotonic() - started, 2))

@@ -58,7 +58,7 @@ def test_a_small_step_back_is_absorbed_and_a_large_step_is_reported_once():
 
 def test_the_beat_comes_and_a_year_of_missed_runs_is_one_run():
     async def scenario():
-        with Beat(0.01) as beat:
+        with Beat(Clock(), 0.01) as beat:
             async with asyncio.timeout(30):
                 while not beat.take():  # noqa: ASYNC110
                     await asyncio.sleep(0.01)
