@@ -1,6 +1,7 @@
 """The one-line diagram: what is drawn once, and the frame that gives it a state."""
 
-from collections import Counter
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,9 +13,7 @@ from adapters.web.state import State, stops_block
 from formulation.feeder import Feeder
 
 _COLOURS = 8
-_UNIT_LETTERS = {"engine": "G", "storage": "B", "solar": "PV"}
-_STALKS = ((0, -24), (0, 24), (-22, -14), (22, 14), (22, -14), (-22, 14))
-"""Where a source's symbol stands from its bus, in pixels; those of one block fan out."""
+_UNIT_LETTERS = {"engine": "G", "storage": "ES", "solar": "PV"}
 
 
 class Look(NamedTuple):
@@ -45,7 +44,6 @@ class Source:
     name: str
     symbol: str
     bus: int
-    stalk: tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Island:
     letter: str
     style: str
     blocks: int
-    load_kw: float
+    served_kw: float
 
 
 def _letters(index: int) -> str:
@@ -62,15 +60,18 @@ def _letters(index: int) -> str:
 
 
 def _sources(feeder: Feeder) -> list[Source]:
-    found = [(s.name, "~", s.bus) for s in feeder.network.sources if s.name in feeder.substations]
-    found += [(name, _UNIT_LETTERS[unit.spec.kind], unit.bus) for name, unit in feeder.units.items()]
-    beside: Counter[int] = Counter()
-    sources = []
-    for name, symbol, bus in found:
-        block = feeder.bus_block[bus]
-        sources.append(Source(name, symbol, bus, _STALKS[beside[block] % len(_STALKS)]))
-        beside[block] += 1
-    return sources
+    grid = [Source(s.name, "~", s.bus) for s in feeder.network.sources if s.name in feeder.substations]
+    return grid + [Source(name, _UNIT_LETTERS[u.spec.kind], u.bus) for name, u in feeder.units.items()]
+
+
+def packed(frames: Iterable[Frame]) -> dict[str, Any]:
+    """Frames for the page's script. Few things change from step to step, so each look is given once."""
+    looks: dict[Look, int] = {}
+    numbered = [
+        [*([looks.setdefault(look, len(looks)) for look in kind] for kind in frame[:3]), frame.faults]
+        for frame in frames
+    ]
+    return {"looks": list(looks), "frames": numbered}
 
 
 class Diagram:
@@ -78,6 +79,7 @@ class Diagram:
         self.feeder = feeder
         self.layouts = [layout for layout in (geographic(feeder), schematic(feeder)) if layout]
         self.sources = _sources(feeder)
+        self.stalks = [layout.stalks(source.bus for source in self.sources) for layout in self.layouts]
         # A source keeps its letter and colour from step to step, and from page to page.
         units = sorted(feeder.units, key=lambda name: not feeder.units[name].spec.black_start)
         names = enumerate([*feeder.substations, *units])
@@ -85,15 +87,21 @@ class Diagram:
         self._bus_of = {f"bus.{name}": bus for bus, name in enumerate(feeder.network.buses)}
         self._bus_of |= {shunt.name: shunt.bus for shunt in feeder.network.shunts}
         self._bus_of |= {source.name: source.bus for source in self.sources}
+        self._remote_kw: dict[int, dict[str, float]] = defaultdict(dict)
+        for name in feeder.switchable:
+            if (shunt := feeder.network.shunts[feeder.shunts[name]]).kind == "load":
+                self._remote_kw[feeder.block_of[name]][name] = shunt.kva.real
 
     def index(self) -> dict[str, Any]:
         """What the page's script needs to label, and to find, things by name."""
-        members: list[list[str]] = [[] for _ in self.feeder.blocks]
+        bus_of = {branch.name: branch.buses[-1] for branch in self.feeder.network.branches} | self._bus_of
+        names: dict[tuple[int, Point], list[str]] = defaultdict(list)
         for name, block in self.feeder.block_of.items():
-            members[block].append(name)
+            bus = bus_of.get(name, self.feeder.blocks[block].buses[0])
+            names[block, point(self.layouts[0].buses[bus])].append(name)
         return {
             "blocks": [block.name for block in self.feeder.blocks],
-            "members": members,
+            "places": [(*place, there) for place, there in names.items()],
             "switches": list(self.feeder.switches),
             "sources": [source.name for source in self.sources],
             "anchors": [layout.anchors for layout in self.layouts],
@@ -110,8 +118,13 @@ class Diagram:
     def islands(self, state: State) -> list[Island]:
         fed: dict[str, list[float]] = {name: [] for name in self._marks}
         for block, source in state.energised.items():
-            fed[source].append(self.feeder.blocks[block].load_kw)
+            fed[source].append(self._served_kw(block, state))
         return [Island(name, *self._marks[name], len(kw), sum(kw)) for name, kw in fed.items() if kw]
+
+    def _served_kw(self, block: int, state: State) -> float:
+        """Of a live block."""
+        off_kw = sum(kw for name, kw in self._remote_kw.get(block, {}).items() if name not in state.closed)
+        return max(self.feeder.blocks[block].load_kw - off_kw, 0.0)
 
     def _spots(self, name: str) -> list[Point]:
         if name in self._bus_of:
@@ -136,17 +149,18 @@ class Diagram:
         maybe_live = self._maybe_live(state)
         looks = []
         for index, block in enumerate(self.feeder.blocks):
-            style, text, letter = "dead", "dead", ""
+            style, text, letter, load = "dead", "dead", "", f"{block.load_kw:,.0f} kW"
             if source := state.energised.get(index):
                 letter, colour = self._marks[source]
                 style, text = f"live {colour}", f"live from {source}"
+                load = f"{self._served_kw(index, state):,.0f} of {load} served"
             elif index in maybe_live:
                 style, text = "doubt", "not known: may be live"
             if index in faulted:
                 style, text = f"{style} faulted", f"faulted, {text}"
             elif index in state.held:
                 style, text = f"{style} held", f"{text}, {state.held[index]}"
-            looks.append(Look(style, f"{text}; {block.load_kw:,.0f} kW", letter))
+            looks.append(Look(style + " changed" * (index in state.changed), f"{text}; {load}", letter))
         return looks
 
     def _switch(self, name: str, state: State) -> Look:

@@ -16,6 +16,10 @@ Segment = tuple[Point, Point]
 WIDTH, HEIGHT = 920.0, 560.0
 """The frame that every layout is fitted into; the page adds a margin."""
 
+_STALKS = np.array([(0, -30), (0, 30), (-30, 0), (30, 0), (-23, -23), (23, -23), (-23, 23), (23, 23)], float)
+_SYMBOL = 22
+"""The room that a source's symbol wants round its centre."""
+
 _STRAY = 20
 """A bus this many times further out than nine tenths of them has a placeholder, such as (0, 0)."""
 
@@ -32,6 +36,29 @@ class Layout:
     branches: Mapping[str, Point]
     """Where a fault on a branch is marked, for those that are drawn."""
     switches: Mapping[str, Point]
+    segments: Floats
+    """Shape (n, 2, 2): the ends of every straight piece of line, for symbols to keep clear of."""
+
+    def stalks(self, buses: Iterable[int]) -> list[Point]:
+        """For a symbol at each bus: the offset, in pixels, at which it covers least."""
+        taken = np.array([(xy, xy) for xy in self.switches.values()]).reshape(-1, 2, 2)
+        stalks = []
+        for bus in buses:
+            heads = self.buses[bus] + _STALKS
+            room = np.minimum(distance(heads, self.segments), distance(heads, taken) - _SYMBOL / 2)
+            best = int(np.minimum(room, _SYMBOL).round().argmax())
+            stalks.append(point(_STALKS[best]))
+            taken = np.concatenate([taken, [(heads[best], heads[best])]])
+        return stalks
+
+
+def distance(places: Floats, segments: Floats) -> Floats:
+    """From each place to the nearest segment."""
+    start, along = segments[:, 0], segments[:, 1] - segments[:, 0]
+    offset = places[:, None] - start
+    share = ((offset * along).sum(axis=2) / np.maximum(np.square(along).sum(axis=1), 1e-9)).clip(0, 1)
+    nearest: Floats = np.linalg.norm(offset - share[..., None] * along, axis=2).min(axis=1, initial=np.inf)
+    return nearest
 
 
 def point(xy: Floats) -> Point:
@@ -108,4 +135,5 @@ def geographic(feeder: Feeder) -> Layout | None:
         elif branch.closed:
             segments[feeder.bus_block[first]] += [(spots[first], spots[bus]) for bus in branch.buses[1:]]
     anchors = tuple(_central(xy[list(block.buses)]) for block in feeder.blocks)
-    return Layout("Map", tuple(map(path_data, segments)), anchors, xy, branches, switches)
+    drawn = np.array([segment for block in segments for segment in block]).reshape(-1, 2, 2)
+    return Layout("Map", tuple(map(path_data, segments)), anchors, xy, branches, switches, drawn)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from adapters.web.diagram import Diagram
 from adapters.web.rendering import render
 from adapters.web.report import shortfalls
-from adapters.web.state import measured
+from adapters.web.state import about_to, measured
 from controller.view import View
 from formulation.feeder import Feeder
 
@@ -20,10 +20,14 @@ class LivePage:
 
     def state(self, view: View, problems: Sequence[str]) -> bytes:
         state = measured(self._feeder, view, (command.device for command in view.in_flight))
+        if view.activity == "awaiting_approval" and view.plan:
+            state = about_to(state, view.plan.steps[0])
         panels = render(
             "live_panels.html",
             view=view,
             problems=problems,
+            feeder=self._feeder,
+            state=state,
             islands=self._diagram.islands(state),
             locked={name: why for name, why in view.locked.items() if name not in view.unknown},
             shortfalls=shortfalls(view.plan.unserved if view.plan else ()),

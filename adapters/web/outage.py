@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from adapters.web.charts import load_chart, unit_chart
+from adapters.web.charts import load_chart, unit_charts
 from adapters.web.diagram import Diagram
 from adapters.web.rendering import render
-from adapters.web.state import measured
+from adapters.web.state import in_turn, measured
 from controller.view import UnitView, View
 from formulation.feeder import Feeder
 from formulation.plan import Action, Output
@@ -33,7 +33,7 @@ def render_outage(
 ) -> str:
     """`figures` head the page, by label. `differences` say where today's decisions depart from the record."""
     diagram = Diagram(feeder)
-    states = [measured(feeder, at.view, (action.device for action in at.actions)) for at in moments]
+    states = in_turn([measured(feeder, at.view, (action.device for action in at.actions)) for at in moments])
     total_kw = moments[0].view.total_kw
     minutes = [(at.ts - moments[0].ts) / 60 for at in moments]
     outputs = {name: [_output(at.view.units.get(name)) for at in moments] for name in feeder.units}
@@ -46,7 +46,6 @@ def render_outage(
         diagram=diagram,
         states=states,
         frames=[diagram.frame(state) for state in states],
-        total_kw=total_kw,
         load=load_chart([state.served_kw for state in states], total_kw, minutes),
-        units=[unit_chart(feeder, name, steps) for name, steps in outputs.items() if any(steps)],
+        units=[unit_charts(feeder, name, steps, minutes) for name, steps in outputs.items() if any(steps)],
     )

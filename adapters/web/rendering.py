@@ -3,7 +3,8 @@
 import base64
 import hashlib
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
+from datetime import datetime
+from importlib.metadata import version
 from importlib.resources import files
 from itertools import groupby
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from adapters.web.diagram import packed
 from adapters.web.layout import HEIGHT, WIDTH
 from adapters.web.voltage import GLYPHS
 from formulation.plan import Action
@@ -27,7 +29,7 @@ def _script_hashes(names: Iterable[str]) -> Markup:
 
 
 def _number(value: float) -> str:
-    return f"{round(value, 1) + 0.0:,.1f}" if 0 < abs(value) < 10 else f"{round(value):,}"
+    return f"{round(value, 1) + 0.0:,.1f}" if abs(value) < 10 and round(value, 1) % 1 else f"{round(value):,}"
 
 
 def _duration(seconds: float) -> str:
@@ -38,7 +40,8 @@ def _duration(seconds: float) -> str:
 
 
 def _clock(ts: float, form: str = "%H:%M:%S") -> str:
-    return datetime.fromtimestamp(ts, UTC).strftime(form)
+    """In this machine's zone, as on the terminal."""
+    return datetime.fromtimestamp(ts).astimezone().strftime(form)
 
 
 def _count(number: int, one: str, many: str = "") -> str:
@@ -72,10 +75,21 @@ _TEMPLATES = Environment(
 )
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
 _TEMPLATES.globals.update(
-    static=_static, script_hashes=_script_hashes, WIDTH=WIDTH, HEIGHT=HEIGHT, GLYPHS=GLYPHS
+    static=_static,
+    script_hashes=_script_hashes,
+    WIDTH=WIDTH,
+    HEIGHT=HEIGHT,
+    GLYPHS=GLYPHS,
+    VERSION=version("ssr-controller"),
 )
 _TEMPLATES.filters.update(
-    number=_number, duration=_duration, clock=_clock, counted=_count, setting=_setting, runs=_runs
+    number=_number,
+    duration=_duration,
+    clock=_clock,
+    counted=_count,
+    setting=_setting,
+    runs=_runs,
+    packed=packed,
 )
 
 

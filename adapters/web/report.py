@@ -1,13 +1,16 @@
 """A plan as one page that fetches nothing."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
-from adapters.web.charts import load_chart, unit_chart
+from adapters.web.charts import load_chart, unit_charts
 from adapters.web.diagram import Diagram
+from adapters.web.purposes import conditions, purposes
 from adapters.web.rendering import render
-from adapters.web.state import after, before
+from adapters.web.state import after, before, in_turn
 from adapters.web.voltage import voltage_chart
 from formulation.feeder import Feeder
 from formulation.plan import Plan, Unserved
@@ -36,7 +39,7 @@ def render_plan(feeder: Feeder, plan: Plan, faults: Iterable[str]) -> str:
     """`faults` are keys of `Feeder.block_of`. Step 0 on the page is the state before any switching."""
     faulted = sorted({name.lower() for name in faults})
     diagram = Diagram(feeder)
-    states = [before(feeder, plan.steps[0], faulted), *(after(step, faulted) for step in plan.steps)]
+    states = in_turn([before(feeder, plan.steps[0], faulted), *(after(step, faulted) for step in plan.steps)])
     total_kw = sum(block.load_kw for block in feeder.blocks)
     outputs = {name: [step.generators.get(name) for step in plan.steps] for name in feeder.units}
     return render(
@@ -48,8 +51,14 @@ def render_plan(feeder: Feeder, plan: Plan, faults: Iterable[str]) -> str:
         states=states,
         frames=[diagram.frame(state) for state in states],
         total_kw=total_kw,
+        made=time.time(),
+        conditions=conditions(feeder, states[0]),
+        purposes=[
+            list(purposes(feeder, step.actions, *pair))
+            for step, pair in zip(plan.steps, pairwise(states), strict=True)
+        ],
         shortfalls=shortfalls(plan.unserved),
         load=load_chart([state.served_kw for state in states], total_kw),
-        units=[unit_chart(feeder, name, [None, *steps]) for name, steps in outputs.items() if any(steps)],
+        units=[unit_charts(feeder, name, [None, *steps]) for name, steps in outputs.items() if any(steps)],
         voltage=voltage_chart(feeder, [None, *(step.voltage_pu for step in plan.steps)]),
     )

@@ -1,15 +1,19 @@
 """The blocks laid out as a tree, supply on the left, with the ties as arcs. It needs no coordinates."""
 
-from collections import defaultdict
+from collections.abc import Iterable
 
 import networkx as nx
 import numpy as np
 
-from adapters.web.layout import HEIGHT, WIDTH, Layout, Point, point
+from adapters.web.layout import HEIGHT, WIDTH, Layout, Point, distance, point
 from formulation.arrays import Floats
 from formulation.feeder import Feeder, Switch
 
-_WIDEST_CELL = (130.0, 70.0)
+_WIDEST_CELL = (240.0, 170.0)
+_BOWS = (20, -20, 40, -40, 70, -70, 110, -110)
+_HALF_ARC = 8
+_CLEAR = 14
+"""A tie this far from a line cannot be taken for it."""
 
 
 def _tree(feeder: Feeder) -> nx.DiGraph:
@@ -51,31 +55,26 @@ def _cells(tree: nx.DiGraph) -> Floats:
     return cells
 
 
-def _pair(xy: Floats) -> str:
-    return "{:g},{:g}".format(*point(xy))
+def _line(places: Iterable[Floats]) -> str:
+    return "M" + " ".join("{:g},{:g}".format(*point(place)) for place in places)
 
 
-def _feed(above: Floats, below: Floats) -> tuple[Point, str, str]:
-    """The switch's place, and the line on each side of it."""
-    corner = np.array([above[0], below[1]])
-    middle = (corner + below) / 2
-    return (
-        point(middle),
-        f"M{_pair(above)} {_pair(corner)} {_pair(middle)}",
-        f"M{_pair(middle)} {_pair(below)}",
-    )
-
-
-def _tie(first: Floats, second: Floats, bulge: float) -> tuple[Point, str, str]:
+def _arc(first: Floats, second: Floats, drawn: Floats, switches: Floats) -> Floats:
+    """Points along a tie, bowed to whichever side keeps it clearest of what is drawn."""
     along = second - first
     length = float(np.hypot(*along))
     across = np.array([along[1], -along[0]]) / length if length else np.array([0.6, -0.8])
-    middle = (first + second) / 2 + across * bulge
-    halves = [
-        f"M{_pair(end)}Q{_pair((end + middle) / 2 + across * bulge / 2)} {_pair(middle)}"
-        for end in (first, second)
-    ]
-    return point(middle), halves[0], halves[1]
+    share = np.linspace(0, 1, 2 * _HALF_ARC + 1)[:, None]
+    arcs = [first + share * along + 4 * share * (1 - share) * across * bow for bow in _BOWS]
+
+    def clearance(arc: Floats) -> float:
+        room = np.minimum(distance(arc, drawn), _CLEAR)
+        outside = (np.abs(arc - (WIDTH / 2, HEIGHT / 2)) > (WIDTH / 2 + 30, HEIGHT / 2 + 30)).any()
+        # A tie through another switch's symbol would seem to pass through that switch.
+        apart = distance(switches, np.stack([arc[:-1], arc[1:]], axis=1)).min(initial=_CLEAR)
+        return -np.inf if outside else round(float(room.mean() + room[_HALF_ARC] + 2 * apart))
+
+    return max(arcs, key=clearance)
 
 
 def _in_tree(tree: nx.DiGraph, switch: Switch) -> tuple[int, int] | None:
@@ -92,17 +91,20 @@ def schematic(feeder: Feeder) -> Layout:
     cell = np.minimum((WIDTH, HEIGHT) / np.maximum(high - low, 1), _WIDEST_CELL)
     xy = (cells - (low + high) / 2) * cell + (WIDTH / 2, HEIGHT / 2)
     half_bar = np.array([0, min(cell[1] / 4, 10)])
-    paths = [f"M{_pair(place - half_bar)} {_pair(place + half_bar)}" for place in xy]
-    switches = {}
-    parallel: dict[frozenset[int], int] = defaultdict(int)
-    for name, switch in feeder.switches.items():
+    paths = [_line([place - half_bar, place + half_bar]) for place in xy]
+    switches: dict[str, Point] = {}
+    drawn = np.zeros((0, 2, 2))
+    for switch in sorted(feeder.switches.values(), key=lambda switch: not _in_tree(tree, switch)):
         if ends := _in_tree(tree, switch):
-            switches[name], near, far = _feed(xy[ends[0]], xy[ends[1]])
+            corner = np.array([xy[ends[0], 0], xy[ends[1], 1]])
+            route, at = np.array([xy[ends[0]], corner, (corner + xy[ends[1]]) / 2, xy[ends[1]]]), 2
         else:
             ends = switch.blocks
-            parallel[frozenset(ends)] += 1
-            bulge = 0.45 * cell.min() * parallel[frozenset(ends)]
-            switches[name], near, far = _tie(xy[ends[0]], xy[ends[1]], bulge)
-        paths[ends[0]] += near
-        paths[ends[1]] += far
-    return Layout("Schematic", tuple(paths), tuple(map(point, xy)), xy[feeder.bus_block], {}, switches)
+            placed = np.array(list(switches.values())).reshape(-1, 2)
+            route, at = _arc(xy[ends[0]], xy[ends[1]], drawn, placed), _HALF_ARC
+        switches[switch.name] = point(route[at])
+        paths[ends[0]] += _line(route[: at + 1])
+        paths[ends[1]] += _line(route[at:])
+        drawn = np.concatenate([drawn, np.stack([route[:-1], route[1:]], axis=1)])
+    anchors = tuple(map(point, xy))
+    return Layout("Schematic", tuple(paths), anchors, xy[feeder.bus_block], {}, switches, drawn)

@@ -1,7 +1,8 @@
 """What the diagram shows at one moment, whether planned or measured."""
 
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 from controller.view import UnitView, View
 from formulation.feeder import Feeder
@@ -15,20 +16,43 @@ class State:
     energised: Mapping[int, str]
     """The source of each block known to be live."""
     closed: Collection[str]
+    """Remote switches and switchable loads."""
     units: Mapping[str, UnitView]
     faults: Collection[str]
     served_kw: float
     operated: Collection[str] = ()
     """The devices to draw the eye to: just operated, or about to be."""
+    changed: Collection[int] = ()
+    """The blocks whose supply those devices change."""
     unknown: Collection[str] = ()
     locked: Mapping[str, str] = field(default_factory=dict)
     held: Mapping[int, str] = field(default_factory=dict)
 
 
+def _sources(step: Step) -> dict[int, str]:
+    return {block: source for source, blocks in step.islands.items() for block in blocks}
+
+
+def _changed(was: Mapping[int, str], now: Mapping[int, str]) -> set[int]:
+    return {block for block, _ in was.items() ^ now.items()}
+
+
+def in_turn(states: Sequence[State]) -> list[State]:
+    """The same states, each marked with what has changed since the one before."""
+    later = (replace(now, changed=_changed(was.energised, now.energised)) for was, now in pairwise(states))
+    return [states[0], *later]
+
+
+def about_to(state: State, step: Step) -> State:
+    """The state, marked with what the step will change."""
+    devices = {action.device for action in step.actions}
+    return replace(state, operated=devices, changed=_changed(state.energised, _sources(step)))
+
+
 def after(step: Step, faults: Collection[str]) -> State:
     return State(
-        energised={block: source for source, blocks in step.islands.items() for block in blocks},
-        closed=frozenset(step.closed),
+        energised=_sources(step),
+        closed=frozenset(step.closed + step.served),
         units={name: UnitView(out.mode, out.kw, out.kvar, out.soc) for name, out in step.generators.items()},
         faults=faults,
         served_kw=step.restored_kw,

@@ -91,7 +91,7 @@ def voltage_chart(feeder: Feeder, steps: Sequence[Floats | None]) -> VoltageChar
     series = _series(feeder, bus)
     live = [None if pu is None or np.isnan(pu).all() else pu for pu in steps]
     extremes = [float(pick(pu)) for pu in live if pu is not None for pick in (np.nanmin, np.nanmax)]
-    axes = Axes(760, 240, [band[0] - 0.005, band[1] + 0.005, *extremes])
+    axes = Axes(760, 240, [*band, *extremes])
 
     def profile(pu: Floats) -> Profile:
         paths = {}

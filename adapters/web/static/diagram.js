@@ -8,6 +8,7 @@ const diagram = (() => {
   const { x, y, width, height } = layouts[0].viewBox.baseVal;
   const WHOLE = { x, y, width, height }, CLOSEST = 400;
   const KINDS = { blocks: "block", switches: "switch", sources: "source" };
+  const lines = layouts.map((layout) => new Path2D([...layout.querySelectorAll(".block path")].map((path) => path.getAttribute("d")).join("")));
   let svg = layouts[0], view = WHOLE, frame = null, picked = null, waiting = false;
 
   const elements = (kind) => [...svg.querySelector(`.${kind}`).children];
@@ -43,13 +44,15 @@ const diagram = (() => {
   function blockMarks(roomy) {
     const several = new Set(frame.blocks.map((look) => look[2]).filter(Boolean)).size > 1;
     return anchors().flatMap(([x, y], i) => [
-      { x, y, radius: 7, rank: 3, style: frame.blocks[i][0], letter: several ? frame.blocks[i][2] : "" },
+      { x, y, radius: 8, rank: 3, style: frame.blocks[i][0], letter: several ? frame.blocks[i][2] : "" },
       { x, y, radius: 7, rank: 6, style: "minor", across: true, text: roomy ? index.blocks[i] : "" },
     ]);
   }
 
-  function label() {
-    const size = pixel(), across = svg.clientWidth * size, down = svg.clientHeight * size;
+  // On paper the frame has another shape, so only the view itself is sure to be in sight.
+  function label(paper = false) {
+    const size = pixel(), across = paper ? view.width : svg.clientWidth * size, down = paper ? view.height : svg.clientHeight * size;
+    if (!svg.clientWidth) return;
     svg.style.setProperty("--pixel", size);
     if (!frame) return;
     // Ordinary names are left out until there is room for them: screen area for each switch, in pixels.
@@ -58,7 +61,7 @@ const diagram = (() => {
       ({ ...spot(element), radius: 9, symbol: true, rank: 0, style: "alert", text: frame.faults[i][0], always: true }));
     const sight = { x: view.x + (view.width - across) / 2, y: view.y + (view.height - down) / 2, width: across, height: down };
     const marks = [...faults, ...sourceMarks(), ...switchMarks(room > 7e3), ...blockMarks(room > 3e4)];
-    drawLabels(svg.querySelector(".labels"), marks, size, sight);
+    drawLabels(svg.querySelector(".labels"), marks, lines[layouts.indexOf(svg)], size, sight);
   }
 
   function faultSymbol([name, spots]) {
@@ -68,15 +71,32 @@ const diagram = (() => {
     return symbol;
   }
 
+  function halo(block, i) {
+    const style = picked?.block === i && !onDevice(picked) ? "picked" : has(frame.blocks[i], "changed") && "changed";
+    return style ? [svgElement("path", { class: style, d: block.lastChild.getAttribute("d") })] : [];
+  }
+
+  const onDevice = ({ kind }) => kind === "switches" || kind === "sources";
+
+  function where(thing) {
+    if (onDevice(thing)) return spot(elements(thing.kind)[thing.at]);
+    const [x, y] = svg === layouts[0] ? thing.place : anchors()[thing.block];
+    return { x, y };
+  }
+
   function paint() {
     if (!frame) return;
     for (const [kind, word] of Object.entries(KINDS)) {
       elements(kind).forEach((element, i) => {
-        const [style, text] = frame[kind][i], chosen = kind === "blocks" && picked?.block === i;
-        element.setAttribute("class", `${word} ${style}${chosen ? " picked" : ""}`);
+        const [style, text] = frame[kind][i];
+        element.setAttribute("class", `${word} ${style}`);
         element.firstChild.textContent = `${index[kind][i]}: ${text}`;
       });
     }
+    svg.querySelector(".halos").replaceChildren(...elements("blocks").flatMap(halo));
+    const marker = svg.querySelector(".marker");
+    marker.setAttribute("visibility", picked ? "visible" : "hidden");
+    if (picked) marker.setAttribute("transform", `translate(${where(picked).x} ${where(picked).y})`);
     svg.querySelector(".faults").replaceChildren(...frame.faults.map(faultSymbol));
     if (picked) document.getElementById("picked").value = describe(picked);
     label();
@@ -104,8 +124,8 @@ const diagram = (() => {
 
   function locate(name) {
     const kind = ["switches", "sources", "blocks"].find((kind) => index[kind].includes(name));
-    const block = index.members.findIndex((members) => members.includes(name));
-    return block < 0 ? null : { name, block, kind, at: kind && index[kind].indexOf(name) };
+    const [block, place] = index.places.find(([, , names]) => names.includes(name));
+    return { name, block, place, kind, at: kind && index[kind].indexOf(name) };
   }
 
   function describe({ name, block, kind, at }) {
@@ -114,21 +134,16 @@ const diagram = (() => {
   }
 
   function find(text) {
-    const wanted = text.trim().toLowerCase(), names = index.members.flat();
+    const wanted = text.trim().toLowerCase(), names = index.places.flatMap(([, , names]) => names);
+    if (!frame) return;
     const name = wanted && (names.find((name) => name === wanted) ??
       names.find((name) => name.endsWith(`.${wanted}`)) ?? names.find((name) => name.includes(wanted)));
     picked = name ? locate(name) : null;
     document.getElementById("picked").value = picked || !wanted ? "" : `Nothing on the diagram is called ${wanted}`;
     paint();
     if (!picked) return;
-    if (picked.kind === "switches" || picked.kind === "sources") {
-      const { x, y } = spot(elements(picked.kind)[picked.at]);
-      look(x, y, Math.min(view.width, WHOLE.width * 3 / Math.sqrt(index.switches.length + 9)));
-    } else {
-      const box = elements("blocks")[picked.block].getBBox(), [x, y] = anchors()[picked.block];
-      const drawn = box.width || box.height;
-      look(drawn ? box.x + box.width / 2 : x, drawn ? box.y + box.height / 2 : y, Math.max(2 * box.width, 3 * box.height, 300));
-    }
+    const { x, y } = where(picked);
+    look(x, y, Math.min(view.width, WHOLE.width * 4 / Math.sqrt(index.switches.length + 1)));
     figure.scrollIntoView({ block: "nearest" });
   }
 
@@ -158,7 +173,7 @@ const diagram = (() => {
       picked = locate(index[kind][elements(kind).indexOf(element)]);
       paint();
     });
-    new ResizeObserver(() => layout === svg && svg.clientWidth && label()).observe(layout);
+    new ResizeObserver(() => layout === svg && label()).observe(layout);
   }
 
   function choose(button) {
@@ -176,14 +191,19 @@ const diagram = (() => {
   document.getElementById("zoom-fit").onclick = () => { find(""); look(0, 0, WHOLE.width); };
   document.getElementById("find").onsubmit = (event) => { event.preventDefault(); find(event.target[0].value); };
   document.addEventListener("click", (event) => event.target.dataset?.find && find(event.target.dataset.find));
-  addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((list) => { list.open = true; }));
+  addEventListener("beforeprint", () => {
+    document.querySelectorAll("details").forEach((list) => { list.open = true; });
+    label(true);
+  });
 
   function show([blocks, switches, sources, faults]) {
     frame = { blocks, switches, sources, faults };
     paint();
   }
 
-  const frames = JSON.parse(document.getElementById("frames")?.textContent ?? "[]");
+  const packed = JSON.parse(document.getElementById("frames")?.textContent ?? '{"frames": []}');
+  const frames = packed.frames.map((frame) =>
+    [...frame.slice(0, 3).map((kind) => kind.map((number) => packed.looks[number])), frame[3]]);
   if (frames.length) show(frames.at(-1));
   return { show, frames };
 })();

@@ -11,9 +11,27 @@ function svgElement(tag, attributes, ...children) {
   return element;
 }
 
+/* Gives a function that says how much of a box, in pixels, the lines cover. */
+function inkOf(lines, frame, pixel) {
+  const COARSE = 3, width = Math.ceil(frame.width / COARSE) + 1, height = Math.ceil(frame.height / COARSE) + 1;
+  const pen = Object.assign(document.createElement("canvas"), { width, height }).getContext("2d", { willReadFrequently: true });
+  pen.setTransform(1 / pixel / COARSE, 0, 0, 1 / pixel / COARSE, -frame.x / COARSE, -frame.y / COARSE);
+  pen.lineWidth = pixel * COARSE;
+  pen.stroke(lines);
+  const { data } = pen.getImageData(0, 0, width, height);
+  return (box) => {
+    const left = Math.round((box.x - frame.x) / COARSE), top = Math.round((box.y - frame.y) / COARSE);
+    let ink = 0;
+    for (let y = top; y < top + box.height / COARSE; y++) {
+      for (let x = left; x < left + box.width / COARSE; x++) ink += data[4 * (y * width + x) + 3] > 90;
+    }
+    return ink;
+  };
+}
+
 /* A mark is {x, y} in the drawing's units, an offset {dx, dy} and a radius in pixels, and a text or a letter.
    `pixel` is the size of a pixel in the drawing's units, and `view` the part of the drawing that is in sight. */
-function drawLabels(layer, marks, pixel, view) {
+function drawLabels(layer, marks, lines, pixel, view) {
   const frame = { x: view.x / pixel, y: view.y / pixel, width: view.width / pixel, height: view.height / pixel };
   const inside = (box) => box.x >= frame.x && box.y >= frame.y &&
     box.x + box.width <= frame.x + frame.width && box.y + box.height <= frame.y + frame.height;
@@ -22,6 +40,7 @@ function drawLabels(layer, marks, pixel, view) {
     ({ x: mark.x / pixel + (mark.dx ?? 0) + dx, y: mark.y / pixel + (mark.dy ?? 0) + dy, width, height });
   const symbolBox = (mark) => boxAt(mark, -mark.radius, -mark.radius, 2 * mark.radius, 2 * mark.radius);
 
+  const ink = inkOf(lines, frame, pixel);
   const seen = marks.filter((mark) => meet(symbolBox(mark), frame));
   const taken = seen.filter((mark) => mark.symbol).map(symbolBox);
   const free = (box) => inside(box) && !taken.some((other) => meet(box, other));
@@ -30,18 +49,19 @@ function drawLabels(layer, marks, pixel, view) {
     const box = symbolBox(mark);
     if (!free(box)) return null;
     taken.push(box);
-    return [svgElement("circle", { r: 7.5, class: mark.style }), svgElement("text", { y: 3.5 }, mark.letter)];
+    return [svgElement("path", { d: "M0,-10L10,0L0,10L-10,0Z", class: `badge ${mark.style}` }), svgElement("text", { y: 3.5 }, mark.letter)];
   }
 
   function text(mark) {
-    const width = mark.text.length * (mark.style === "minor" ? 5.6 : 6.2), height = 12, gap = mark.radius + 2;
+    const width = mark.text.length * 6.4, height = 12, gap = mark.radius + 2, near = gap * 0.7;
     const corners = [
       [gap, -height / 2], [-gap - width, -height / 2], [-width / 2, -gap - height], [-width / 2, gap],
-      [gap, -gap - height], [gap, gap], [-gap - width, -gap - height], [-gap - width, gap],
+      [near, -gap - height], [near, gap], [-near - width, -gap - height], [-near - width, gap],
     ];
     if (mark.across) corners.unshift(...corners.splice(2, 2));
     const boxOf = ([x, y]) => boxAt(mark, x, y, width, height);
-    const corner = corners.find((at) => free(boxOf(at))) ?? (mark.always && corners.find((at) => inside(boxOf(at))));
+    const clearest = (fits) => corners.filter((at) => fits(boxOf(at))).sort((a, b) => ink(boxOf(a)) - ink(boxOf(b)))[0];
+    const corner = clearest(free) ?? (mark.always && clearest(inside));
     if (!corner) return null;
     taken.push(boxOf(corner));
     const place = { x: (mark.dx ?? 0) + corner[0] + width / 2, y: (mark.dy ?? 0) + corner[1] + 10 };

@@ -4,7 +4,7 @@
 (() => {
   const EVERY_MS = 1000, LOST_AFTER_MS = 3500;
   const contact = document.getElementById("contact"), title = document.title, shown = new Map();
-  let heard = Date.now();
+  let heard = performance.now();
 
   function changed(key, content) {
     const differs = shown.get(key) !== content;
@@ -20,18 +20,17 @@
       if (changed(name, panel.innerHTML)) document.querySelector(`[data-panel=${name}]`).replaceChildren(...panel.children);
     }
     if (changed("frame", JSON.stringify(state.frame))) diagram.show(state.frame);
-    heard = Date.now();
+    heard = performance.now();
   }
 
   // It runs on its own timer, since a daemon that hangs never makes a request fail.
   function judge() {
-    const silence = Date.now() - heard, lost = silence > LOST_AFTER_MS;
+    const silence = performance.now() - heard, lost = silence > LOST_AFTER_MS;
     document.body.classList.toggle("lost", lost);
     document.getElementById("lost").hidden = !lost;
     document.getElementById("silence").textContent = `${Math.round(silence / 1000)} s`;
     document.title = lost ? `NO CONTACT ${title}` : title;
-    const time = `${new Date(heard).toISOString().slice(11, 19)} UTC`;
-    if (shown.size) contact.textContent = lost ? `Last heard at ${time}` : `Updated at ${time}`;
+    if (shown.size) contact.textContent = lost ? "Last heard at" : "Updated at";
   }
 
   async function poll() {
