@@ -34,6 +34,7 @@ def demo(
 
     from rich.console import Console
 
+    from adapters.demo.broker import BrokerError
     from adapters.demo.plot import choose
     from adapters.demo.screen import Screen
     from adapters.demo.show import Show
@@ -52,7 +53,7 @@ def demo(
     configure_logging("error", errors)
     try:
         failure = asyncio.run(Show(loaded, script, screen, address).run())
-    except (JournalError, WorkerError) as error:
+    except (BrokerError, JournalError, WorkerError) as error:
         failure = str(error)
     if failure:
         typer.echo(f"{errors.getvalue()}error: {failure}", err=True)

@@ -3,6 +3,7 @@
 import asyncio
 import json
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -10,11 +11,14 @@ from adapters.mqtt.client import Connection, Message
 from config.site import Site
 
 ECHO = "demo/echo"
-ECHO_WAIT_S = 1.0
+ECHO_WAIT_S = 3.0
 
 
 class Observer:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, send_last: Callable[[Message], None]) -> None:
+        """`send_last` publishes behind all that the field has said."""
+        self._send_last = send_last
+        self._echoes = 0
         self._loop = asyncio.get_running_loop()
         self._root = f"ssr/{site.name}/"
         self._echoed = asyncio.Event()
@@ -43,9 +47,10 @@ class Observer:
         return None
 
     async def round_trip(self) -> bool:
-        """Wait until the broker has passed on all that it was given before."""
+        """Wait until the broker has passed on all that the field has said."""
         self._echoed.clear()
-        self.connection.publish(Message(ECHO, b""))
+        self._echoes += 1
+        self._send_last(Message(ECHO, b"%d" % self._echoes, qos=1))
         with suppress(TimeoutError):
             await asyncio.wait_for(self._echoed.wait(), ECHO_WAIT_S)
         return self._echoed.is_set()
@@ -61,5 +66,5 @@ class Observer:
                 self.plan = json.loads(message.payload or "{}")
             case "alarm":
                 self.alarms.append(json.loads(message.payload))
-            case topic if topic == ECHO:
+            case topic if topic == ECHO and message.payload == b"%d" % self._echoes:
                 self._echoed.set()

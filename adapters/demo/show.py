@@ -17,6 +17,7 @@ from adapters.demo.story import Story
 from adapters.simulator.field import HEALTHY, Field
 from adapters.simulator.runner import Runner
 from adapters.web.address import Address
+from config.broker import Broker
 from config.scenario import Scenario
 from config.site import Site
 
@@ -48,11 +49,12 @@ class Show:
             field = stack.enter_context(Field(self._site, self._scenario, self._clock.now()))
             story = Story(field)
             state_dir = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ssr-demo-")))
-            broker = await stack.enter_async_context(embedded_broker())
+            url = await stack.enter_async_context(embedded_broker())
+            broker = Broker.model_validate({"url": url, "protocol": "3.1.1"})
             site = self._site.model_copy(update={"broker": broker})
             daemon = Daemon(site, state_dir=state_dir, mode="automatic", clock=self._clock, http=self._http)
             runner = Runner(site, field, self._clock, story.follow)
-            observer = Observer(site)
+            observer = Observer(site, runner.send_last)
             observer.connection.start()
             stack.push_async_callback(asyncio.to_thread, observer.connection.close)
             parts = [_launch(stack, runner), _launch(stack, daemon)]

@@ -54,6 +54,11 @@ class Runner:
         self._stopping = True
         self._wake.set()
 
+    def send_last(self, message: Message) -> None:
+        """Publish it behind the reports that are due, so that its arrival shows theirs."""
+        self._turn()
+        next(iter(self._connections.values())).publish(message)
+
     async def run(self) -> None:
         self._loop = asyncio.get_running_loop()
         with ExitStack() as stack:
