@@ -25,6 +25,14 @@ def zip_loads(circuit: Circuit, scale: Floats, leg_v: Floats) -> tuple[Complexes
     shares = rated.real[:, None] * circuit.leg_zip_p + 1j * rated.imag[:, None] * circuit.leg_zip_q
     power = (shares[:, 0] * held**2 + shares[:, 1] * held + shares[:, 2]) * (pu / held) ** 2
     slope = np.where(pu == held, 2 * shares[:, 0] * pu + shares[:, 1], 2 * power / pu)
+    # Below the band OpenDSS runs the current in a straight line down to the nominal impedance's at 0.5 pu.
+    low = circuit.leg_band_pu[:, 0]
+    sagging = (pu < low) & (low > 0.5)
+    edge = (shares[:, 0] * low**2 + shares[:, 1] * low + shares[:, 2]) / np.maximum(low, 0.5)
+    rise = np.where(pu > 0.5, (edge - 0.5 * rated) / np.maximum(low - 0.5, 1e-9), rated)
+    current = 0.5 * rated + rise * (pu - 0.5)
+    power = np.where(sagging, pu * current, power)
+    slope = np.where(sagging, current + pu * rise, slope)
     return power, slope / circuit.leg_rated_v
 
 

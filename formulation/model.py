@@ -27,6 +27,8 @@ class Horizon:
     """Loads are whole in this many steps, and may be fractions after them."""
     terminal: bool
     """Whether one more step, whole and free of ramps and sequence, stands for all later time."""
+    checked_steps: int = 1
+    """How many steps will be carried out, and so must pass the nonlinear check."""
     shedding: frozenset[str] = frozenset()
     """The sources whose load may be dropped. If there are any, nothing is picked up."""
 

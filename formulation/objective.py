@@ -129,16 +129,29 @@ def spare_energy(model: Model) -> None:
         model.program.costs.append(Rows.of(model.p, scarce * islanded * per_kw * weight))
 
 
-def set_objective(model: Model) -> float:
-    """Return the most energy that the plan could be worth."""
+def _in_question(model: Model) -> Ints:
+    """The shunts that the plan may serve or not."""
+    return np.unique(model.slot_shunt[(model.program.low < model.program.high)[model.powered[:, -1]]])
+
+
+def plain_worth(model: Model) -> float:
+    """The most that the plan could gain if every load had the lowest of their weights."""
+    loads = _in_question(model)
+    loads = loads[model.circuit.is_load[loads]]
+    if model.horizon.shedding or not len(loads):
+        return 0.0
+    weights = model.feeder.weights[loads]
+    return float((load_values(model)[loads] * weights.min() / weights).sum() * step_weights(model).sum())
+
+
+def set_objective(model: Model) -> None:
     value = _shed_values(model) if model.horizon.shedding else load_values(model)
     restored_energy(model, value)
     progress(model, value)
     fewest_operations(model)
     smallest_moves(model)
     spare_energy(model)
-    in_question = np.unique(model.slot_shunt[(model.program.low < model.program.high)[model.powered[:, -1]]])
-    total = 1 + float(value[in_question].sum() * step_weights(model).sum())
+    total = 1 + float(value[_in_question(model)].sum() * step_weights(model).sum())
     first = np.flatnonzero(awaited(model))
     if len(first) and not model.horizon.shedding:
         model.program.costs.append(
@@ -148,4 +161,3 @@ def set_objective(model: Model) -> float:
         # High voltage that we did not cause is worth a few operations to clear, but no load.
         model.program.costs.append(Rows.of(columns, 20 * OPERATION if kind == "overvoltage" else 2 * total))
         model.program.integer[columns] = bool(model.horizon.shedding)
-    return total

@@ -13,7 +13,7 @@ from formulation.plan import Plan, Status, Step, Timing, Unserved
 from formulation.planner import LONGEST_WAIT_S, Planner
 from formulation.snapshot import Snapshot, UnitState
 from formulation.state import aged, remembers_pickups
-from formulation.topology import faulted_blocks, feeds
+from formulation.topology import faulted_blocks, feeds, runs
 
 MOST_CYCLES = 500
 
@@ -63,12 +63,25 @@ def advance(feeder: Feeder, snapshot: Snapshot, step: Step) -> Snapshot:
             units[name] = replace(unit, kva=kva, voltage_pu=action.voltage_pu or unit.voltage_pu)
     after = replace(snapshot, closed=frozenset(closed), units=units, taps=taps)
     later = aged(feeder, after, {name: output.kw for name, output in step.generators.items()})
+    later = replace(later, resting=_come_up(feeder, after, later))
     if not remembers_pickups(feeder):
         return later
     now = _supplied(feeder, after)
     fresh = dict.fromkeys(_supplied(feeder, later) - now, 0.0)
     fresh |= dict.fromkeys(now - _supplied(feeder, snapshot), feeder.site.control.step_s)
     return replace(later, back_s={**later.back_s, **fresh})
+
+
+def _come_up(feeder: Feeder, before: Snapshot, after: Snapshot) -> frozenset[str]:
+    """The forming units that have just finished starting, and have thereby taken their step."""
+    names = [
+        n for n, u in after.units.items() if u.mode == "forming" and runs(after, n) and not runs(before, n)
+    ]
+    if not names or feeder.site.control.one_block_per_step:
+        return frozenset(names)
+    live, fresh = feeds(feeder, after), _supplied(feeder, after) - _supplied(feeder, before)
+    loaded = {live[feeder.block_of[shunt]].source for shunt in fresh}
+    return frozenset(loaded.intersection(names))
 
 
 def roll(
@@ -102,9 +115,13 @@ def roll(
         if not steps and not plans[-1].waiting and not _restoring(plans[-1]):
             break
         snapshot = advance(feeder, snapshot, step)
-    while not steps and len(taken) > 1 and not taken[-1].actions and taken[-1].served == taken[-2].served:
+    while not steps and len(taken) > 1 and _idle(taken[-1]) and taken[-1].served == taken[-2].served:
         taken.pop()
     return _joined(feeder, plans, taken)
+
+
+def _idle(step: Step) -> bool:
+    return all(action.action == "dispatch" for action in step.actions)
 
 
 def _restoring(plan: Plan) -> bool:

@@ -18,7 +18,8 @@ from formulation.state import State, usable_kwh
 from formulation.topology import barred, far_end, neighbours, operable
 
 PATHS_PER_BLOCK = 6
-"""Of the paths that enter the dead area by one switch, each block keeps this many, fewest closings first."""
+"""Of the paths that enter the dead area by one switch, each block keeps at most this many: the
+soonest, then those with the fewest closings."""
 
 NO_PARENT = -1
 
@@ -51,15 +52,15 @@ def startable(state: State, name: str) -> bool:
 
 
 class Routes:
-    """Parents come before their children. With `extend` false there are only the live routes."""
+    """Parents come before their children. With no `paths` there are only the live routes."""
 
-    def __init__(self, state: State, longest_lag: int, extend: bool = True) -> None:
-        self._state, self.longest_lag = state, longest_lag
+    def __init__(self, state: State, longest_lag: int, paths: int = PATHS_PER_BLOCK) -> None:
+        self._state, self.longest_lag, self._paths = state, longest_lag, paths
         self.bars = barred(state.feeder, state.snapshot, state.feeds)
         self.complete = True
         self.all: list[Route] = []
         self._add_live()
-        if extend:
+        if paths:
             self._add_black_starts(longest_lag)
             self._unfold()
             self._prune()
@@ -115,7 +116,7 @@ class Routes:
 
     def _unfold(self) -> None:
         closed = self._state.snapshot.closed
-        queue: list[tuple[int, int, int, int, Route, frozenset[int]]] = []
+        queue: list[tuple[tuple[int, int, int], int, int, Route, frozenset[int]]] = []
         pushed = 0
 
         def push(k: int, closings: int, entry: int | None, path: frozenset[int]) -> None:
@@ -123,15 +124,16 @@ class Routes:
             for route in self._branches(k, path):
                 pushed += 1
                 cost = closings + int(route.switch is not None and route.switch.name not in closed)
-                heapq.heappush(queue, (cost, len(path), pushed, entry or pushed, route, path | {route.block}))
+                rank = (route.earliest, cost, len(path))
+                heapq.heappush(queue, (rank, pushed, entry or pushed, route, path | {route.block}))
 
         for k, route in enumerate(self.all):
             push(k, 0, None, frozenset([route.block]))
         kept: Counter[tuple[int, int]] = Counter()
         while queue:
-            closings, _, _, entry, route, path = heapq.heappop(queue)
+            (_, closings, _), _, entry, route, path = heapq.heappop(queue)
             kept[entry, route.block] += 1
-            if kept[entry, route.block] > PATHS_PER_BLOCK:
+            if kept[entry, route.block] > self._paths:
                 self.complete = False
                 continue
             self.all.append(route)

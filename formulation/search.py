@@ -10,10 +10,14 @@ from formulation.check import Checked, Checker
 from formulation.feedback import Feedback
 from formulation.limits import NETWORK_KINDS
 from formulation.model import Horizon, Model
+from formulation.objective import step_weights
 from formulation.plan import Status
+from formulation.program import TOLERANCE
 from formulation.readout import states
 from formulation.routes import Routes
 from formulation.salvage import largest_verified_part
+from formulation.solver import Outcome
+from formulation.stages import Stages
 from formulation.state import State
 from formulation.stopwatch import Stopwatch
 
@@ -22,6 +26,7 @@ LOOK_AHEAD_ROUNDS = 8
 """After this many rounds, a plan whose commanded steps hold is taken even if its terminal step does not."""
 STANDING_ROUNDS = 3
 """How many rounds may go on clearing a limit that was already broken."""
+MOST_PROOFS = 2
 SALVAGE_SHARE = 0.2
 """Of the deadline, kept for finding the part of a failed step that holds."""
 
@@ -35,52 +40,93 @@ class Found:
     checks: list[Checked] = field(default_factory=list)
     """Of the first steps, all passed. The rest are a forecast."""
     reason: str = ""
+    sound: bool = False
+    """Whether it held in every check made, that of its terminal step too."""
+
+    @property
+    def worth(self) -> float:
+        """Its weighted energy."""
+        model = self.model
+        kw = (model.feeder.weights * model.circuit.load_kw)[model.slot_shunt]
+        return float(kw @ self.values[model.powered] @ step_weights(model))
+
+
+def _better(found: Found, held: Found | None) -> Found:
+    """Margins grow with each failure, so a later round can end below a plan that has already held."""
+    return held if held is not None and held.sound and held.worth > found.worth + TOLERANCE else found
 
 
 class Search:
-    def __init__(
-        self, checker: Checker, routes: Routes, horizon: Horizon, watch: Stopwatch, checked_steps: int
-    ):
+    def __init__(self, checker: Checker, routes: Routes, horizon: Horizon, watch: Stopwatch) -> None:
         self._checker, self._horizon, self._watch = checker, horizon, watch
-        self._checked_steps = checked_steps
+        self._checked_steps = horizon.checked_steps
         self._feedback = Feedback(checker.present, routes, horizon)
 
     def run(self) -> Found:
-        watch = self._watch
+        """Rounds use the quick stages. Only a plan that holds is worth proving; a better one starts more rounds."""
+        watch, feedback = self._watch, self._feedback
         held: Found | None = None
         failed: tuple[Found, Checked] | None = None
+        outcome: Outcome | None = None
+        proofs = 0
         for round_ in range(MOST_ROUNDS):
-            found = self._solve()
-            if found.status in ("infeasible", "failed"):
+            model = feedback.model()
+            stages = Stages(model, problem.build(model, feedback.rows, feedback.cuts), watch)
+            with watch.stage("solve"):
+                outcome = stages.quick(outcome)
+            found = self._found(stages, outcome)
+            if outcome.values is None:
                 break
             found, failures = self._check(found)
-            if len(found.checks) == self._checked_steps:
-                held = found
-                patience = LOOK_AHEAD_ROUNDS if any(not c.passed for _, c in failures) else STANDING_ROUNDS
-                if not failures or round_ + 1 >= patience:
-                    return found
-            else:
+            if self._settled(found, failures, round_):
+                proved = outcome
+                if proofs < MOST_PROOFS and stages.worth_proving(outcome):
+                    proofs += 1
+                    with watch.stage("solve"):
+                        proved = stages.proved(outcome)
+                held = _better(
+                    self._tidied(stages, proved if proved.values is outcome.values else outcome, found), held
+                )
+                if proved.values is outcome.values:
+                    return held
+                outcome = proved
+                found, failures = self._check(self._found(stages, outcome))
+                if self._settled(found, failures, round_):
+                    return self._tidied(stages, outcome, found)
+            if len(found.checks) < self._checked_steps:
                 failed = found, next(checked for _, checked in failures if not checked.passed)
+            elif not proofs:
+                held = found
             if watch.left_s < SALVAGE_SHARE * watch.deadline_s:
                 break
             for step, checked in failures:
-                self._feedback.learn(found.model, found.values, step, checked)
+                feedback.learn(found.model, found.values, step, checked)
         if held:
             return replace(held, status="feasible")
         return self._salvage(*failed) if failed else found
 
-    def _solve(self) -> Found:
-        model, feedback, watch = self._feedback.model(), self._feedback, self._watch
-        matrices, worth = problem.build(model, feedback.rows, feedback.cuts)
-        with watch.stage("solve"):
-            outcome = problem.most_load(matrices, watch.left_s / 2)
-            outcome = problem.tidied(model, matrices, outcome, watch.left_s / 4)
+    def _tidied(self, stages: Stages, outcome: Outcome, checked: Found) -> Found:
+        """The plan with the fewest operations, if that holds as well as the one that was `checked`."""
+        with self._watch.stage("solve"):
+            tidy = stages.tidied(outcome)
+        if tidy is not outcome:
+            found, _ = self._check(self._found(stages, tidy))
+            if len(found.checks) == self._checked_steps and found.sound >= checked.sound:
+                return found
+        return replace(self._found(stages, outcome), checks=checked.checks, sound=checked.sound)
+
+    def _settled(self, found: Found, failures: list[tuple[int, Checked]], round_: int) -> bool:
+        if len(found.checks) < self._checked_steps:
+            return False
+        patience = LOOK_AHEAD_ROUNDS if any(not c.passed for _, c in failures) else STANDING_ROUNDS
+        return not failures or round_ + 1 >= patience
+
+    def _found(self, stages: Stages, outcome: Outcome) -> Found:
+        model = stages.model
         if outcome.values is None:
             return Found(model, model.program.rest, outcome.status, reason=outcome.detail)
-        exact = outcome.status == "optimal" and model.routes.complete and not feedback.cuts
-        return Found(
-            model, outcome.values, "optimal" if exact else "feasible", min(outcome.slack / worth, 1.0)
-        )
+        exact = outcome.status == "optimal" and model.routes.complete and not self._feedback.cuts
+        return Found(model, outcome.values, "optimal" if exact else "feasible", stages.gap(outcome))
 
     def _check(self, found: Found) -> tuple[Found, list[tuple[int, Checked]]]:
         """Return the plan with the checks of its first good steps, and each step that has something to teach."""
@@ -103,7 +149,7 @@ class Search:
             before = checked
         if horizon.terminal and (ahead := self._look_ahead(pairs[-1][1])):
             failures.append((horizon.last, ahead))
-        return replace(found, checks=passed), failures
+        return replace(found, checks=passed, sound=not failures), failures
 
     def _unfinished(self, found: Found, checked: Checked) -> bool:
         """Whether a limit that the plan meant to clear is still broken."""

@@ -59,9 +59,13 @@ def sustained_energy(model: Model) -> None:
     earlier = np.tri(len(model.step), k=-1) * step_h * (model.step > 0)
     held = (Rows.of(drain) + _fading_sun(model, chosen) * (1 / efficiency)) * window_h
     usable = model.rated([usable_kwh(machine.spec, model.state.unit(machine.name)) for machine in machines])
-    used = _over_time(drain, earlier, len(program.low)) + held - Rows.of(np.full(drain.shape, ONE), usable)
-    planned = model.step > 0
-    program.limit(Limit("energy", [m.name for m in machines], used * planned), held * (HYSTERESIS * planned))
+    short = held - Rows.of(np.full(drain.shape, ONE), usable)
+    names, planned = [machine.name for machine in machines], model.step > 0
+    program.limit(Limit("energy", names, short * planned), held * (HYSTERESIS * planned))
+    # In a forecast this would favour a late pickup over an early one, and the pickup would recede for ever.
+    if model.horizon.checked_steps > 1:
+        used = _over_time(drain, earlier, len(program.low))
+        program.limit(Limit("energy", names, (short + used) * planned))
 
 
 def charge_room(model: Model) -> None:
@@ -72,6 +76,11 @@ def charge_room(model: Model) -> None:
     machines = [model.machines[m] for m in chosen]
     so_far = np.tri(len(model.step)) * model.site.control.step_s / 3600 * (model.step > 0)
     gained = _over_time(model.p[chosen], so_far, len(model.program.low))
+    # It must also have room for what it takes in while it ramps down.
+    stop_h = model.rated(
+        [max(-m.spec.p_kw[0], 0) / (m.spec.ramp_kw_per_min or np.inf) / 120 for m in machines]
+    )
+    gained += Rows.of(model.p[chosen], stop_h * (model.step > 0))
     gained *= -model.rated([machine.spec.efficiency for machine in machines])
     room = model.rated(
         [(1 - charge(m.spec, model.state.unit(m.name))) * (m.spec.energy_kwh or 0) for m in machines]

@@ -58,7 +58,10 @@ def minimum(model: Model) -> None:
     prompt = model.rated(
         [not m.forming and m.spec.p_kw[0] <= step_limits(m.spec, step_s)[0] for m in machines]
     )
-    at_once = (prompt > 0) | (low < 0) | (model.step > model.horizon.steps) | bool(model.horizon.shedding)
+    horizon = model.horizon
+    # A forecast may not end on a unit below its minimum: it could put that start off for ever.
+    final = (model.step == horizon.last) & (horizon.last > horizon.checked_steps)
+    at_once = (prompt > 0) | (low < 0) | final | bool(horizon.shedding)
     bound_by = np.where(at_once, model.on, model.on[:, np.maximum(model.step - 1, 0)])
     unchecked = (
         (model.step > model.horizon.whole_steps) & model.forming[:, None] & (bound_by != model.on[:, :1])

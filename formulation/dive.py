@@ -1,0 +1,99 @@
+"""Rounding the linear relaxation one decision at a time.
+
+The relaxation leaves few decisions fractional, and HiGHS solves it again from its last basis in a few
+iterations. CVXPY cannot keep a basis, so this one step speaks to HiGHS itself.
+"""
+
+import highspy
+import numpy as np
+
+from formulation.arrays import Bools, Floats
+from formulation.matrices import Matrices, Reduced
+from formulation.program import TOLERANCE
+from formulation.solver import INFEASIBLE, OUT_OF_TIME, Outcome
+
+MOST_DECISIONS = 40
+"""After this many, the whole ones are fixed together, which ends a long chase among equal choices."""
+CHEAP = 0.1
+"""Rounding up is taken without trying the other way if it costs less than this."""
+
+
+class _Relaxation:
+    def __init__(self, problem: Matrices, reduced: Reduced, seconds: float) -> None:
+        columns, rows = reduced.columns, reduced.rows.tocsc()
+        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        for name, value in (
+            ("output_flag", False),
+            ("threads", 1),
+            ("presolve", "off"),
+            ("time_limit", max(seconds, 1e-3)),  # It counts every run of this instance.
+        ):
+            self._highs.setOptionValue(name, value)
+        self._highs.passModel(
+            len(columns),
+            rows.shape[0],
+            rows.nnz,
+            int(highspy.MatrixFormat.kColwise),
+            int(highspy.ObjSense.kMinimize),
+            float(problem.cost @ reduced.fixed),
+            problem.cost[columns],
+            problem.low[columns],
+            problem.high[columns],
+            np.where(reduced.equal, reduced.right, -np.inf),
+            reduced.right,
+            rows.indptr.astype(np.int32),
+            rows.indices.astype(np.int32),
+            rows.data,
+            np.zeros(len(columns), np.int32),
+        )
+
+    def solve(self) -> tuple[float, Floats]:
+        """The cost, infinite if there is no solution, and the values."""
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return np.inf, np.zeros(0)
+        return self._highs.getInfo().objective_function_value, np.array(self._highs.getSolution().col_value)
+
+    def fix(self, column: int, value: float) -> None:
+        self._highs.changeColBounds(column, value, value)
+
+    @property
+    def infeasible(self) -> bool:
+        return self._highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
+
+
+def dive(problem: Matrices, chosen: Bools, seconds: float) -> Outcome:
+    """A solution in which the `chosen` columns are whole, with the relaxation's cost as the bound."""
+    reduced = problem.reduced()
+    if reduced is None:
+        return INFEASIBLE
+    if not len(reduced.columns):
+        cost = float(problem.cost @ reduced.fixed)
+        return Outcome("optimal", reduced.fixed, cost, cost)
+    relaxation = _Relaxation(problem, reduced, seconds)
+    cost, x = relaxation.solve()
+    if not len(x):
+        return INFEASIBLE if relaxation.infeasible else OUT_OF_TIME
+    bound, decisions = cost, np.flatnonzero(chosen[reduced.columns])
+    for made in range(len(decisions) + 1):
+        whole = np.abs(x - np.rint(x))[decisions] <= TOLERANCE
+        if whole.all():
+            break
+        if made == MOST_DECISIONS:
+            for column in decisions[whole & (x[decisions] > 0.5)].tolist():
+                relaxation.fix(column, round(x[column]))
+        column = int(decisions[np.argmax(np.where(whole, -1, x[decisions] % 1))])
+        value = float(np.ceil(x[column]))
+        relaxation.fix(column, value)
+        best = relaxation.solve()
+        if best[0] > cost + CHEAP:
+            relaxation.fix(column, value - 1)
+            if (down := relaxation.solve())[0] <= best[0]:
+                best = down
+            else:
+                relaxation.fix(column, value)
+        cost, x = best
+        if not len(x):
+            return Outcome("failed", bound=bound, detail=OUT_OF_TIME.detail)
+    x[decisions] = np.rint(x[decisions])
+    return Outcome("feasible", reduced.expanded(x), cost, bound)

@@ -1,0 +1,109 @@
+"""One problem, solved in stages: the topology, then the loads on it, then the proof, then the operations."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from formulation.arrays import Floats, Ints
+from formulation.constraints.islands import shunt_powered
+from formulation.dive import dive
+from formulation.matrices import Matrices
+from formulation.model import Model
+from formulation.objective import OPERATION, plain_worth
+from formulation.program import ONE, TOLERANCE, Rows
+from formulation.solver import Outcome, solve
+from formulation.stopwatch import Stopwatch
+
+LOAD_GAP = 0.45
+"""Under half of the smallest load for one step, whatever the weights of the others."""
+SMALL_GAP, LARGE_GAP = 2e-4, 1e-3
+"""Of the energy at stake in a small and a large problem, without priority weights, so that they hide no load."""
+PACKING_NODES = 60
+PROOF_NODES = 300
+SMALL_COLUMNS = 600
+"""Branch and cut on a larger problem takes longer than a control cycle should."""
+WIDE_GAP, WIDE_OFFLINE_GAP = 0.1, 0.01
+"""With more than this share of the bound unaccounted for, a proof is tried whatever the size."""
+
+
+class Stages:
+    def __init__(self, model: Model, problem: Matrices, watch: Stopwatch) -> None:
+        self.model, self._problem, self._watch = model, problem, watch
+        self._small = bool(problem.free.sum() <= SMALL_COLUMNS)
+        self.tolerance = max(LOAD_GAP, (SMALL_GAP if self._small else LARGE_GAP) * plain_worth(model))
+        # These columns come first in every model of one search, so their values carry from round to round.
+        switching = np.unique(np.concatenate([model.live.ravel(), model.on.ravel()]))
+        self._topology: Ints = switching[problem.free[switching]]
+
+    def gap(self, found: Outcome) -> float:
+        """The share of the best possible gain that may have been missed."""
+        gain = float(self._problem.cost @ self.model.program.rest) - found.bound
+        return min(found.slack / max(gain, 1.0), 1.0) if np.isfinite(gain) else 1.0
+
+    def quick(self, earlier: Outcome | None) -> Outcome:
+        """`earlier` solved this problem before a failed check amended it. Its topology often still serves."""
+        best = None
+        if earlier is not None and earlier.values is not None:
+            best = self._packed(earlier.values)
+            if best.cost <= earlier.cost + LOAD_GAP:
+                return self._judged(best, min(earlier.bound, best.cost))
+        chosen = np.zeros_like(self._problem.integer)
+        chosen[self._topology] = True
+        found = relaxed = dive(self._problem, chosen, self._watch.left_s / 2)
+        if relaxed.values is not None:
+            fractions = np.abs(relaxed.values - np.rint(relaxed.values))[self._problem.integer]
+            if fractions.max(initial=0) > TOLERANCE:
+                found = self._packed(relaxed.values)
+        found = best if best is not None and best.cost < found.cost else found
+        if found.values is None and relaxed.status != "infeasible":
+            return solve(self._problem, self.tolerance, self._watch.left_s / 2, PROOF_NODES)
+        return self._judged(found, relaxed.bound)
+
+    def _packed(self, values: Floats) -> Outcome:
+        """The best whole loads, taps and dispatch on a given topology."""
+        fixed = self._problem.with_fixed(self._topology, values[self._topology])
+        return solve(fixed, max(LOAD_GAP, self.tolerance / 4), self._watch.left_s / 4, PACKING_NODES)
+
+    def _judged(self, found: Outcome, bound: float) -> Outcome:
+        if found.values is None:
+            return found
+        return replace(
+            found, bound=bound, status="optimal" if found.cost - bound <= self.tolerance else "feasible"
+        )
+
+    def worth_proving(self, found: Outcome) -> bool:
+        wide = WIDE_OFFLINE_GAP if self.model.horizon.checked_steps > 1 else WIDE_GAP
+        return found.status == "feasible" and (self._small or self.gap(found) > wide)
+
+    def proved(self, found: Outcome) -> Outcome:
+        """Branch and cut on the whole problem: a better solution, or the same one with a closer bound."""
+        below = found.cost - self.tolerance
+        better = solve(self._problem, self.tolerance, self._watch.left_s / 3, PROOF_NODES, below)
+        if better.cost < below:
+            return self._judged(better, max(better.bound, found.bound))
+        if better.status in ("infeasible", "optimal"):
+            return replace(found, status="optimal", bound=below)
+        return replace(found, bound=max(found.bound, better.bound))
+
+    def tidied(self, found: Outcome) -> Outcome:
+        """Serve the same loads at the same steps, with the fewest operations and the smallest moves."""
+        model, problem = self.model, self._problem
+        if found.values is None or found.slack < OPERATION / 10:
+            return found
+        served = shunt_powered(model, np.flatnonzero(model.circuit.is_load))
+        level = served.at(found.values)
+        same = (served - Rows.of(np.full(served.shape, ONE), level)).matrix(len(problem.low))
+        fixed = replace(problem, equalities=sp.vstack([problem.equalities, same], format="csr"))
+        if not self._small:
+            # In a large problem the loads keep their routes, and operations may only be dropped or put off.
+            unused = self._topology[found.values[self._topology] == model.program.rest[self._topology]]
+            settled = np.concatenate([model.powered[model.slot_is_load].ravel(), unused])
+            fixed = problem.with_fixed(settled, found.values[settled])
+        better = dive(fixed, problem.integer, self._watch.left_s / 4)
+        if better.slack > OPERATION / 10 and fixed.free.sum() <= SMALL_COLUMNS:
+            exact = solve(fixed, OPERATION / 10, self._watch.left_s / 4, PACKING_NODES)
+            better = exact if exact.cost < better.cost else better
+        if better.cost < found.cost - TOLERANCE:
+            return replace(found, values=better.values, cost=better.cost)
+        return found
