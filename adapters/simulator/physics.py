@@ -59,6 +59,8 @@ class Physics:
         self.angles = {name: self._angles(machine) for name, machine in model.machines.items()}
         self._loads = list(model.loads.items())
         self._demand = np.full(len(self._loads), np.nan)
+        self._load_sections = np.array([load.section for load in model.loads.values()], dtype=int)
+        self._earths: dict[str, int] = {}
         self._take_over()
 
     def close(self) -> None:
@@ -69,10 +71,12 @@ class Physics:
         """Return whether the flow converged."""
         self._switch(conditions)
         self._supply(conditions)
-        for index in np.flatnonzero(conditions.demand != self._demand):
+        # A dead load draws nothing whatever its size, and its admittance keeps its section from floating.
+        demand = np.where(conditions.live[self._load_sections], conditions.demand, 1.0)
+        for index in np.flatnonzero(demand != self._demand):
             name, load = self._loads[index]
-            self._draw(name.partition(".")[2], complex(load.kw, load.kvar) * conditions.demand[index])
-        self._demand = conditions.demand.copy()
+            self._draw(name.partition(".")[2], complex(load.kw, load.kvar) * demand[index])
+        self._demand = demand
         if self._rewired:
             # The last solution is a poor guess once the sources or the switches have changed.
             self._dss.YMatrix.SolutionInitialized(False)
@@ -115,7 +119,21 @@ class Physics:
                 dss.CktElement.Close(terminal + 1, 0)
         for name, machine in model.machines.items():
             self._add_unit(name, machine)
+        self._add_earths()
         dss.Solution.LoadMult(1.0)
+
+    def _add_earths(self) -> None:
+        """For dead sections: one with no path to ground makes the whole circuit's matrix singular."""
+        dss, model = self._dss, self.model
+        ends: dict[str, None] = {}
+        for name in (*model.switches, *(name for name in model.section_of if kind_of(name) == "vsource")):
+            dss.Circuit.SetActiveElement(name)
+            ends |= dict.fromkeys(end.lower().partition(".")[0] for end in dss.CktElement.BusNames())
+        for index, bus in enumerate(bus for bus in ends if model.buses[bus].nodes):
+            nodes = model.buses[bus].nodes
+            dss.Text.Command(f"New Load.ssr_earth{index} phases={len(nodes)} kv=1 kw=1 kvar=0 model=2")
+            dss.CktElement.BusNames([".".join([bus, *map(str, nodes)])])
+            self._earths[f"load.ssr_earth{index}"] = model.section_of[f"bus.{bus}"]
 
     def _add_unit(self, name: str, machine: Machine) -> None:
         # The elements are made on a name of ours and then moved, since a user's name is never a command.
@@ -152,6 +170,8 @@ class Physics:
         for name in model.breakers:
             if kind_of(name) == "capacitor":
                 self._put(self._connect_bank, name, name in conditions.closed)
+        for earth, section in self._earths.items():
+            self._put(self._enable, earth, not conditions.live[section])
         for control, element in self._controls.items():
             # On a dead bus a control would run to the end of its range.
             self._put(self._enable, control, bool(conditions.live[model.section_of[element]]))

@@ -58,6 +58,8 @@ class Switchgear:
         while fault := self._live_fault():
             if commanded:
                 self._record.violation("fault", fault, f"energised by {commanded}")
+                # It is seen to close before it is seen to trip.
+                self._on_trip()
             # A device that is closed onto a fault does not reclose.
             self._clear(fault, 0 if commanded else self._recloses if recloses is None else recloses)
         for name, unit in truth.units.items():

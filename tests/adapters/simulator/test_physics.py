@@ -6,7 +6,7 @@ from adapters.simulator.field import Field
 from adapters.sites import open_site
 from config.errors import InputError
 from config.loading import load_site
-from config.scenario import Fault, LoadChange
+from config.scenario import Fault, LoadChange, Supply
 from config.site import Site
 from tests.adapters.simulator.yard import GEN, Desk, yard_site
 from tests.needs import reference
@@ -66,6 +66,17 @@ def test_a_flow_with_no_solution_is_recorded_and_the_field_recovers(tmp_path):
     desk.inject(LoadChange(element="load.e", scale=1))
     desk.wait(300)
     assert desk.last("ami/load.e")["kw"] == pytest.approx(1000, abs=0.5)
+
+
+def test_a_dead_section_with_no_path_to_ground_does_not_spoil_an_island(tmp_path):
+    bare_lines = "\n".join(f"Edit Line.{name} c1=0 c0=0" for name in ("head", "ab", "bc", "ad", "tie"))
+    desk = Desk(yard_site(tmp_path, bare_lines, generator=[GEN]), start="blackout")
+    desk.inject(Supply(live=False))
+    desk.close("line.ab", "line.ad", "load.c")
+    desk.form()
+    desk.wait(120)
+    assert desk.broken == []
+    assert desk.kw() == pytest.approx(300, abs=0.1)
 
 
 def test_a_set_point_moves_the_island_s_voltage(tmp_path):

@@ -103,7 +103,7 @@ def test_closing_onto_a_fault_is_recorded_and_trips_with_no_reclose(site):
     desk.close("line.tie")
     desk.wait(20)
     assert desk.broken == [("fault", "bus.b")]
-    assert positions(desk, "line.tie") == [(False, False), (False, True)]
+    assert positions(desk, "line.tie") == [(False, False), (True, False), (False, True)]
 
 
 def test_isolating_first_makes_the_same_transfer_safe(site):
