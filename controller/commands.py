@@ -32,9 +32,14 @@ class Commands:
         self._state, self._memory, self._intents = state, state.memory, state.memory.intents
         self.confirmed: set[str] = set()
         """The devices whose last command was confirmed. The sequencer empties it."""
+        self.discount_in_flight()
         for intent in self.in_flight():
-            intent.tries -= 1
             state.log("command.recovered", **describe(intent))
+
+    def discount_in_flight(self) -> None:
+        """After a crash or a loss of the broker they may never have arrived, so they count as no try."""
+        for intent in self.in_flight():
+            intent.tries = max(intent.tries - 1, 0)
 
     def in_flight(self) -> list[Intent]:
         return [intent for intent in self._intents.values() if intent.state == "in_flight"]
@@ -79,9 +84,7 @@ class Commands:
         if self._shows(intent.action, reading):
             self._confirm(intent)
         elif intent.action.action == "close" and self._has_tripped(device):
-            # As if it had closed and opened again, which is what it did.
-            self._state.log("command.tripped", **describe(intent))
-            self._take_effect(intent)
+            self._trip(intent)
         elif self._has_failed(intent):
             intent.deadline = self._state.now
             give_up(self._state, device, "It failed as it started", plan=intent.plan)
@@ -119,26 +122,38 @@ class Commands:
         return late
 
     def may_repeat(self, intent: Intent) -> bool:
-        """A switch that still shows lockout may have closed and tripped between two reports."""
-        device = intent.action.device
-        tripped = intent.action.action == "close" and device in self._state.picture.lockouts
-        return intent.tries < TRIES and not tripped and device not in self._memory.given_up
+        spent = intent.tries >= TRIES or intent.action.device in self._memory.given_up
+        return not spent and not self._may_have_tripped(intent)
 
     def lapse(self, intent: Intent) -> None:
         """Stop waiting. The device is unknown until it reports afresh."""
         device = intent.action.device
         if self._state.status(device) is None:
             intent.tries = max(intent.tries - 1, 0)  # The link failed, not the device.
-        elif intent.tries and not self.may_repeat(intent) and device not in self._memory.given_up:
-            reason = f"It did not confirm {intent.action.action} in {intent.tries} of {TRIES} tries"
+        elif intent.tries >= TRIES and device not in self._memory.given_up:
+            reason = f"It did not confirm {intent.action.action} in {TRIES} tries"
             give_up(self._state, device, reason, plan=intent.plan)
         intent.state = "unanswered"
         self._state.touch()
 
     def _accept_refusal(self, intent: Intent) -> None:
         """It is where it was. The intent is kept a while, so that a slow move is known for ours."""
-        intent.state, intent.deadline = "ignored", self._state.now
-        self._state.touch()
+        if self._may_have_tripped(intent):
+            self._trip(intent)
+        else:
+            intent.state, intent.deadline = "ignored", self._state.now
+            self._state.touch()
+
+    def _trip(self, intent: Intent) -> None:
+        """As if it had closed and opened again, which is what it did."""
+        self._state.log("command.tripped", **describe(intent))
+        self._take_effect(intent)
+
+    def _may_have_tripped(self, intent: Intent) -> bool:
+        """One that showed lockout before looks the same afterwards, unless its indicator denies the fault."""
+        value, device = self._state.telemetry.value, intent.action.device
+        energising = intent.action.action == "close" and intent.source is not None
+        return bool(energising and value(device, "lockout") and value(device, "fault_seen") is not False)
 
     def _shows(self, action: Action, reading: Reading) -> bool:
         match action.action:
@@ -223,10 +238,12 @@ class Commands:
         elif action.action == "stop":
             memory.running.pop(device, None)
             memory.set_points.pop(device, None)
+            memory.started.discard(device)
         elif action.action != "tap":
             memory.set_points[device] = action
             if action.action == "start" and action.mode:
                 memory.running[device] = action.mode
+                memory.started.add(device)
         switched_in = action.action == "close" and device in state.feeder.switches and intent.source
         if switched_in or (action.action == "start" and action.mode == "forming"):
             memory.closings[device] = state.now

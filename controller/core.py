@@ -165,6 +165,7 @@ class Core:
             self._listening.hear()
         if kind == "unit":
             self._snapshots.follow_charge(device)
+            self._cycles.watch_output(device)
         self._sequencer.commands.hear(device)
 
     def _take(self, event: events.Event) -> None:
@@ -184,6 +185,8 @@ class Core:
                 self._cycles.interval()
                 self._saved_revision = -1  # States of charge drift with no event to mark it.
             case events.BrokerLink():
+                if self._listening.linked and not event.up:
+                    self._sequencer.commands.discount_in_flight()
                 self._listening.link(event.up)
                 self._resume()
             case events.JournalHealth() if event.ok != (self._journal_fault is None):
@@ -248,8 +251,10 @@ class Core:
             return "watching", f"Commanding nothing: {halt}."
         if cycles.shown and cycles.awaiting_approval:
             return "awaiting_approval", f"Plan {cycles.shown.cycle.id} awaits approval."
-        if cycles.out or (cycles.wanted and self._state.memory.outage):
+        if cycles.out:
             return "planning", "Planning the next step."
+        if cycles.more_to_come:
+            return "waiting", "Waiting for the next step."
         return (
             "watching",
             "Nothing more can be restored now." if self._state.memory.outage else "No outage to restore.",

@@ -54,7 +54,9 @@ class Cycles:
         self._compared: Picture | None = None
         self._not_before, self._wake_at, self._forgive_at = 0.0, math.inf, math.inf
         self._failures = self._upsets_stepped = 0
-        self._time_matters = False
+        self._time_matters = self._waiting = False
+        self._overloaded: dict[str, bool] = {}
+        """The forming units that are beyond their ratings, each with whether a cycle has seen it."""
 
     def want(self, why: str) -> None:
         self.wanted, self._not_before = why, 0.0
@@ -62,6 +64,23 @@ class Cycles:
     def interval(self) -> None:
         if self._time_matters and not self.wanted:
             self.wanted = "interval"
+
+    def watch_output(self, unit: str) -> None:
+        """An overload is news: the unit's own relay would not wait for the interval."""
+        state, spec = self._state, self._state.feeder.units[unit].spec
+        kw, kvar = (sum(state.telemetry.value(unit, point) or ()) for point in ("kw", "kvar"))
+        within = min(spec.p_kw[0], 0) - 1 <= kw <= spec.p_kw[1] and math.hypot(kw, kvar) <= (
+            spec.kva or math.inf
+        )
+        if within or self._memory.running.get(unit) != "forming":
+            self._overloaded.pop(unit, None)
+        else:
+            self._overloaded.setdefault(unit, False)
+
+    @property
+    def more_to_come(self) -> bool:
+        due = self.wanted or self._waiting or self._wake_at < math.inf
+        return self._memory.outage and bool(due or self._sequencer.commands.in_flight())
 
     @property
     def awaiting_approval(self) -> bool:
@@ -146,6 +165,8 @@ class Cycles:
             self._compared = state.picture
             if state.picture.facts() != self._facts:
                 self.want("change of state")
+        if not all(self._overloaded.values()):
+            self.want("overload")
         if state.now >= self._forgive_at:
             self.forgive()
         if state.now >= self._wake_at:
@@ -165,6 +186,7 @@ class Cycles:
         snapshot = self._snapshots.freeze(self._sequencer.refused)
         self.out = _Cycle(state.new_id(), snapshot, state.picture, state.now, state.upsets, self._memory.step)
         self.wanted, self._facts = None, state.picture.facts()
+        self._overloaded = dict.fromkeys(self._overloaded, True)
         self._wake_at = min(self._snapshots.rest_ends().values(), default=math.inf)
         state.log(
             "plan.requested",
@@ -199,6 +221,7 @@ class Cycles:
             **({"reason": plan.reason} if plan.reason else {}),
         )
         estimating = state.feeder.site.demand.telemetry
+        self._waiting = plan.waiting
         self._time_matters = plan.waiting or bool(step.generators) or estimating
         if (
             pause
@@ -221,10 +244,11 @@ class Cycles:
             self._return.nothing_left(plan.reason)
 
     def _must_wait(self, plan: Plan) -> str | None:
-        """A new event is acted on at once. Even then, only shedding or isolating cuts short a unit's rest."""
+        """A new event is acted on at once. Even then, only relief or isolation cuts short a unit's rest."""
         state, actions = self._state, plan.steps[0].actions
         news = state.upsets != self._upsets_stepped
-        if plan.relief or (news and any(action.action in ("open", "stop") for action in actions)):
+        relief = plan.relief or (self._overloaded and all(action.action != "close" for action in actions))
+        if relief or (news and any(action.action in ("open", "stop") for action in actions)):
             return None
         rests = self._snapshots.rest_ends()
         units = (action.device for action in actions if action.action in ("start", "dispatch"))

@@ -121,6 +121,8 @@ class Watch:
             was, mode = memory.running.get(name), picture.running.get(name)
             if was is None and mode == "following":
                 memory.running[name] = mode
+                memory.started.discard(name)
+                memory.set_points.pop(name, None)
                 state.note_move(name)
             elif (
                 was == "following"

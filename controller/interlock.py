@@ -153,8 +153,8 @@ def operates_only_free_devices(case: Case) -> str | None:
 def respects_lockout(case: Case) -> str | None:
     """It holds even with both sides dead. The fault on its supply side, if any, is another's to isolate."""
     if case.closes_switch and case.action.device in case.picture.lockouts:
-        dead = set().union(*case.sides).difference(case.picture.energised)
-        if blocks := dead & case.picture.faulted:
+        dead = (side for side in case.sides if side.isdisjoint(case.picture.energised))
+        if blocks := set().union(*dead) & case.picture.faulted:
             return f"it is locked out, and not yet isolated from the fault in {case.grid.names(blocks)[0]}"
     return None
 

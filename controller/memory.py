@@ -118,6 +118,8 @@ class Memory(BaseModel):
     closings: dict[str, float] = {}
     """When each switch or unit that has just energised a section was confirmed."""
     set_points: dict[str, Action] = {}
+    started: Names = set()
+    """The units whose last start was ours. A return to normal leaves the others running."""
     loaded_at: dict[str, float] = {}
     """When each unit's island last took a pickup or a dispatch."""
 
@@ -146,7 +148,7 @@ class Memory(BaseModel):
 
 _BY_DEVICE = (
     *("abnormal", "running", "lost", "back_at", "moved_at", "spent", "explained", "excused", "by_others"),
-    *("given_up", "unit_trips", "intents", "closings", "set_points", "loaded_at", "soc"),
+    *("given_up", "unit_trips", "intents", "closings", "set_points", "started", "loaded_at", "soc"),
 )
 
 

@@ -11,6 +11,7 @@ MOST_PER_LOAD = 2_000
 SAMPLES = 3
 """Their median is unmoved by one wild reading."""
 AGREEMENT = 0.25
+LIKELY = (0.5, 1.5)
 MOST_DEMAND = 10.0
 """As a multiple of nominal."""
 LONGEST_PERIOD_S = 3600.0
@@ -25,12 +26,16 @@ class _Meter:
         self.powered = False
         self.samples: tuple[float, ...] = ()
 
-    def settled_kw(self) -> float | None:
+    def settled_kw(self, expected_kw: float) -> float | None:
+        """A reading needs another to agree with it, or else the model."""
         ordered = sorted(self.samples)
         if len(ordered) == SAMPLES:
             return ordered[1]
-        agree = len(ordered) == 2 and ordered[1] - ordered[0] <= AGREEMENT * ordered[1]
-        return self.samples[-1] if agree else None
+        if len(ordered) == 2 and ordered[1] - ordered[0] <= AGREEMENT * ordered[1]:
+            return self.samples[-1]
+        return next(
+            (kw for kw in self.samples if LIKELY[0] * expected_kw < kw < LIKELY[1] * expected_kw), None
+        )
 
 
 class Load:
@@ -82,15 +87,15 @@ class Meters:
     def demand(self, name: str) -> float | None:
         """From fresh readings, as a multiple of nominal. A silent meter keeps its last figure."""
         load, now = self.loads[name], self._state.now
-        kw, fresh = 0.0, False
+        kw, fresh, share_kw = 0.0, False, load.kw / max(len(load.meters), 1)
         for meter in load.meters.values():
-            if (settled := meter.settled_kw()) is not None and meter.read_at > now - RETIRED_S:
+            if (settled := meter.settled_kw(share_kw)) is not None and meter.read_at > now - RETIRED_S:
                 kw += settled
                 fresh |= now - meter.read_at <= max(
                     self._stale_after, 3 * min(meter.period_s, LONGEST_PERIOD_S)
                 )
             elif settled is None and meter.samples:
-                kw += min(*meter.samples, load.kw / len(load.meters))
+                kw += min(*meter.samples, share_kw)
         return min(kw / load.kw, MOST_DEMAND) if fresh and load.kw > 0 else None
 
     def dark_though_served(self) -> Iterator[str]:

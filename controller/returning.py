@@ -65,12 +65,12 @@ class Return:
 
     def _is_abnormal(self) -> bool:
         memory = self._memory
-        ours = any(mode == "forming" or name in memory.set_points for name, mode in memory.running.items())
+        ours = any(mode == "forming" or name in memory.started for name, mode in memory.running.items())
         return ours or not memory.abnormal.isdisjoint(self._state.feeder.switches)
 
     def _is_over(self) -> bool:
         state, memory, picture = self._state, self._memory, self._state.picture
-        if memory.faults or memory.lost or picture.forming() or memory.set_points.keys() & memory.running:
+        if memory.faults or memory.lost or picture.forming() or memory.started & memory.running.keys():
             return False
         grid = state.grid
         left = grid.blocks(name for hold in memory.holds.values() for name in hold.blocks) | grid.spare

@@ -69,6 +69,7 @@ class Snapshots:
             unknown=picture.unknown.difference(state.feeder.substations),
             locked={
                 **self._in_doubtful_blocks(),
+                **dict.fromkeys(self._left_running(), "running, though not by our command"),
                 **dict.fromkeys(refused, "refused by the interlock"),
                 **picture.locked,
             },
@@ -100,6 +101,16 @@ class Snapshots:
         blocks = picture.doubtful - grid.reach(picture.faulted, picture.closed)
         inside = (name for name in grid.kinds if blocks and not blocks.isdisjoint(grid.ends(name)))
         return dict.fromkeys(inside, "in a section that may be live")
+
+    def _left_running(self) -> list[str]:
+        """A return stops what we started. Another's unit is stopped only if its supply must be broken."""
+        state, picture = self._state, self._state.picture
+        if not self._memory.returning:
+            return []
+        grid = state.grid
+        unbroken = grid.reach(grid.blocks(picture.substations), picture.closed & grid.normally_closed)
+        others = (name for name in picture.running if name not in self._memory.started)
+        return [name for name in others if state.feeder.units[name].block in unbroken]
 
     def _unsure_of_load(self) -> set[str]:
         """The forming units whose islands may reach further, or hold more generation, than we can see."""

@@ -9,7 +9,9 @@ from controller.outputs import Alarm, Command
 from formulation.plan import Plan
 from formulation.snapshot import UnitMode
 
-Activity = Literal["listening", "watching", "settling", "planning", "awaiting_approval", "switching"]
+Activity = Literal[
+    "listening", "watching", "settling", "planning", "waiting", "awaiting_approval", "switching"
+]
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,119 @@
+"""Modes, approvals and requests."""
+
+import pytest
+
+from controller import events
+from controller.outputs import Answer
+from tests.controller.bench import GRID, UNITS, Bench
+
+
+def proposing(mode="advisory"):
+    bench = Bench(mode)
+    bench.fault_in_b()
+    bench.run(60)
+    return bench
+
+
+def test_off_only_watches():
+    bench = proposing("off")
+    assert bench.view.faults and not bench.sent
+
+
+def test_advisory_sends_only_what_is_approved():
+    bench = proposing()
+    assert (bench.view.activity, bench.sent) == ("awaiting_approval", [])
+    assert bench.ask("approve", plan=bench.plan_id).ok
+    bench.run(10)
+    assert bench.sent == ["open line.bc", "close line.tie"]
+
+
+def test_a_plan_keeps_its_id_while_it_stays_the_same():
+    bench = Bench("advisory", generator=UNITS)
+    bench.set(GRID, live=False)
+    bench.run(10)
+    first = bench.plan_id
+    bench.run(60)
+    assert bench.plan_id == first and len(bench.logged("plan.ready")) > 3
+
+
+def test_a_stale_approval_is_refused():
+    bench = proposing()
+    old = bench.plan_id
+    bench.outage("bus.c", tagged=True)
+    assert not bench.ask("approve", plan=old).ok
+    bench.run(10)
+    bench.outage("bus.c", tagged=False)
+    bench.run(10)
+    answer = bench.ask("approve", plan=old)
+    bench.run(30)
+    assert not answer.ok and f"the plan is now {bench.plan_id}" in answer.text
+    assert not bench.sent
+
+
+def test_an_approval_lapses_when_the_new_plan_departs_from_it():
+    bench = Bench("advisory", generator=UNITS)
+    bench.fault_in_b()
+    bench.run(20)
+    bench.ask("approve", plan=bench.plan_id)
+    bench.set("line.tie", local=True)
+    bench.run(60)
+    assert not bench.sent and bench.view.activity == "awaiting_approval"
+    assert "departs" in bench.logged("approval.ended")[0]["reason"]
+
+
+def test_an_approval_does_not_outlive_a_restart():
+    bench = proposing()
+    bench.ask("approve", plan=bench.plan_id)
+    bench.restart()
+    bench.run(60)
+    assert not bench.sent
+
+
+def test_leaving_automatic_stops_the_step():
+    bench = Bench()
+    bench.fault_in_b()
+    bench.run(10, lambda: bench.sent)
+    bench.ask("mode", mode="advisory")
+    bench.run(60)
+    assert bench.sent == ["open line.bc"]
+
+
+@pytest.mark.parametrize(("age_s", "retained"), [(0, True), (120, False), (-120, False)])
+def test_a_retained_or_old_request_is_never_taken(age_s, retained):
+    bench = Bench("off")
+    bench.tell(events.Request("x", bench.now - age_s, "mode", "automatic", retained=retained))
+    assert not bench.all(Answer)[-1].ok and bench.view.mode == "off"
+
+
+def test_a_repeated_request_is_answered_but_taken_once():
+    bench = Bench("off")
+    request = events.Request("x", bench.now, "mode", "automatic")
+    bench.tell(request)
+    bench.ask("mode", mode="off")
+    bench.tell(request)
+    assert bench.all(Answer)[-1].ok and bench.view.mode == "off"
+
+
+@pytest.mark.parametrize(
+    ("action", "arguments", "text"),
+    [
+        ("explode", {}, "must be mode, approve"),
+        ("mode", {"mode": "fast"}, "must be off"),
+        ("approve", {"plan": "p"}, "only advisory"),
+        ("release", {"element": "line.abb"}, "line.ab"),
+        ("release", {"element": "bus.b"}, "neither held nor tagged"),
+        ("reset", {}, "needs an element"),
+        ("return", {}, "already in its normal"),
+    ],
+)
+def test_a_request_that_cannot_be_taken_says_why(action, arguments, text):
+    answer = Bench().ask(action, **arguments)
+    assert not answer.ok and text in answer.text
+
+
+def test_resetting_a_switch_never_clears_the_fault_beside_it():
+    bench = proposing("automatic")
+    assert not bench.ask("reset", element="line.ab").ok
+    assert bench.view.faults
+    assert bench.ask("reset", element="bus.b").ok
+    assert not bench.view.faults

@@ -1,0 +1,1 @@
+"""The production core and planner against the simulated field, in virtual time."""

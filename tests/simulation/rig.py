@@ -1,0 +1,202 @@
+"""Joins the core, the planner and the field as the daemon does, with no clock, broker or process."""
+
+import json
+import math
+from collections import deque
+from itertools import count
+
+from adapters.mqtt.codecs import open_codec
+from adapters.opendss.compiling import new_engine
+from adapters.simulator.field import Field
+from adapters.sites import open_site
+from config.scenario import Scenario
+from controller import events
+from controller.core import Core
+from controller.outputs import Alarm, Answer, Command, Log, PlanRequest, Publish, Save
+from formulation.planner import Planner
+from tests.simulation.referee import Referee
+
+START = 1_800_000_000.0
+TICKS_PER_STEP = 8
+NO_DEADLINE_S = 600.0
+"""A solve that a slow machine cut short would not replay."""
+REQUIRED = {"ts", "closed", "running", "available", "kw", "kvar", "live", "powered", "faulted", "tagged"}
+
+_spare_engines = []
+
+
+def required_only(topic, payload):
+    """As from a gateway that gives nothing optional: no indicator, mode, tap or output by phase."""
+    kept = {key: sum(v) if isinstance(v, list) else v for key, v in payload.items() if key in REQUIRED}
+    return payload if topic == "operator" else kept if len(kept) > 1 else None
+
+
+class Rig:
+    """`gateway` may change or drop each message from the field. The other keywords are the scenario's."""
+
+    def __init__(self, site, *, mode="automatic", gateway=None, **scenario):
+        self._engine = _spare_engines.pop() if _spare_engines else new_engine()
+        self.feeder, flow = open_site(site, self._engine)
+        self.step_s = site.control.step_s
+        self._planner = Planner(self.feeder, flow, timer=lambda: 0.0)
+        self._codec = open_codec(self.feeder)
+        self.field = Field(site, Scenario.model_validate({"version": 1, **scenario}), START)
+        self.truth = self.field.truth
+        self.referee = Referee(self.field, site, mode)
+        self._mode, self._gateway = mode, gateway
+        self._solve_s = min(self.step_s / 20, 0.5)
+        self.now = self._beat_at = START
+        self.core = self.memory = self.published = None
+        self.linked = True
+        self.die_after = None
+        """How many more commands leave before the process is killed, with its last intents on disk."""
+        self.before_command = lambda command: None
+        self.commands, self.logs, self.alarms, self.plans = [], [], [], []
+        self.served_kwh = 0.0
+        self._runs, self._requests = count(1), count(1)
+        self._solving, self._answers = deque(), {}
+        self._last = (None, None)
+        self.start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self.field.close()
+        _spare_engines.append(self._engine)
+
+    @property
+    def view(self):
+        return self.core.view(self.now)
+
+    def active(self, kind):
+        return {alarm.element for alarm in self.view.alarms if alarm.kind == kind}
+
+    def sent(self, device=None):
+        return [(c.action.action, c.device) for c in self.commands if device in (None, c.device)]
+
+    def kill(self):
+        self.core = self.die_after = None
+        self._solving.clear()
+        self.referee.deafen()
+
+    def start(self):
+        run = f"r{next(self._runs)}"
+        self.core = Core(self.feeder, self.now, run=run, memory=self.memory, mode=self._mode)
+        self._tell(events.BrokerLink(self.linked))
+
+    def link(self, up):
+        self.linked = up
+        if not up:
+            self.referee.deafen()
+        self._tell(events.BrokerLink(up))
+
+    def inject(self, event):
+        self.field.inject(event, self.now)
+        self._turn()
+
+    def ask(self, action, **arguments):
+        request = events.Request(f"q{next(self._requests)}", self.now, action, **arguments)
+        self._tell(request)
+        answer = self._answers.pop(request.id)
+        self.referee.hear_operator(request, answer)
+        return answer
+
+    def hear(self, topic, payload):
+        if self._gateway and not (payload := self._gateway(topic, payload)):
+            return
+        if self.core and self.linked:
+            self.referee.hear_field(topic, payload)
+            message = json.dumps(payload).encode()
+            for event in self._codec.decode(self._codec.root + topic, message, False, self.now).events:
+                self._tell(event)
+
+    def run(self, steps, until=None):
+        """Return whether `until` came true in that many steps."""
+        end = self.now + steps * self.step_s
+        while self.now < end:
+            answer_at = self._solving[0][0] if self._solving else math.inf
+            tick_at = self.now + self.step_s / TICKS_PER_STEP
+            then = max(self.now, min(end, tick_at, answer_at, self.field.next_due))
+            self.served_kwh += self.truth.served_kw * (then - self.now) / 3600
+            self.now = then
+            self._turn()
+            if until and until():
+                return True
+        return False
+
+    def settle(self, most=40, quiet=3):
+        """Run until nothing has been switched for `quiet` steps. Return whether that came about."""
+        began = self.now
+
+        def calm():
+            moves = (c.ts for c in reversed(self.commands) if c.action.action != "dispatch")
+            rested = self.now >= max(began, next(moves, began)) + quiet * self.step_s
+            return rested and self.view.activity in ("watching", "awaiting_approval", "waiting")
+
+        return self.run(most, calm)
+
+    def _turn(self):
+        messages = self.field.advance(self.now)
+        self.referee.watch()
+        for topic, payload in messages:
+            self.hear(topic, payload)
+        while self._solving and self._solving[0][0] <= self.now:
+            self._tell(self._solving.popleft()[1])
+        if self.now >= self._beat_at:
+            self._beat_at += self.step_s
+            self._tell(events.Interval())
+        if self.core:
+            self._carry_out(self.core.tick(self.now))
+
+    def _tell(self, event):
+        if self.core:
+            self._carry_out(self.core.handle(event, self.now))
+
+    def _carry_out(self, outputs):
+        for output in outputs:
+            if self.core is None:
+                return
+            match output:
+                case Save():
+                    self.memory = json.loads(json.dumps(output.memory, allow_nan=False))
+                case Command():
+                    self._send(output)
+                case PlanRequest():
+                    self._plan(output)
+                case Publish():
+                    self.published = output
+                    self.referee.published[output.id] = output.plan
+                case Alarm():
+                    self.alarms.append(output)
+                case Answer():
+                    self._answers[output.id] = output
+                case Log():
+                    self.logs.append((self.now - START, output))
+
+    def _plan(self, request):
+        if request.snapshot != self._last[0]:
+            self._last = request.snapshot, self._planner.plan(request.snapshot, deadline_s=NO_DEADLINE_S)
+        self.plans.append(self._last[1])
+        self.referee.planned[request.id] = self._last
+        self._solving.append((self.now + self._solve_s, events.Planned(request.id, self._last[1])))
+
+    def _send(self, command):
+        if self.die_after == 0:
+            self.kill()
+        elif reason := self.core.objection(command, self.now):
+            self._tell(events.Unsent(command.id, reason))
+        else:
+            self.referee.judge(command, self.memory)
+            self.commands.append(command)
+            self.die_after = self.die_after and self.die_after - 1
+            self.before_command(command)
+            if self.linked:
+                self.field.receive(f"command/{command.device}", command.to_json(), self.now)
+
+    def story(self):
+        """The field's doings and the controller's log, in order of time."""
+        lines = [(e.at - START, f"field  {e.element} {e.text}") for e in self.referee.happenings]
+        lines += [(e.at - START, f"FIELD  {e.kind} {e.element} {e.text}") for e in self.field.violations]
+        lines += [(at, f"core   {log.event} {json.dumps(log.fields)}") for at, log in self.logs]
+        return "\n".join(f"{at:9.2f} {text}" for at, text in sorted(lines, key=lambda line: line[0]))
