@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -9,7 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from adapters.opendss.compiling import model_files
+from config.forecast import read_forecast
 from config.site import Site
+
+DEADLINE_S = 60.0
+"""The least time for one cycle. The daemon's own would make a row depend on how busy the machine is."""
 
 
 def release() -> str:
@@ -22,14 +27,20 @@ class Bundle:
     """The site file, less what has no bearing on a plan."""
     files: Mapping[str, bytes]
     """By path, from the folder that holds them all."""
+    top: str
+    """Where that folder is here. Some models name their other files by full paths."""
+    solar: tuple[tuple[float, float], ...]
+    """The forecast, from its start."""
     release: str
     fingerprint: str
     """It changes with anything that could change a result."""
 
     def unpack(self, folder: Path) -> Site:
+        moved = {os.fsencode(Path(self.top, name)): os.fsencode(folder / name) for name in self.files}
+        full_path = re.compile(rb"(?<![\w./])(?:%b)" % b"|".join(map(re.escape, moved)))
         for name, content in self.files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(content)
+            (folder / name).write_bytes(full_path.sub(lambda found: moved[found[0]], content))
         return Site.model_validate(self.settings, context={"folder": folder})
 
 
@@ -41,6 +52,8 @@ def pack(site: Site) -> Bundle:
     aside: dict[str, Any] = {"broker": True, "gateway": True, "solar": {"forecast"}, "control": {"mode"}}
     settings = site.model_dump(mode="json", exclude=aside)
     settings["feeder"]["model"] = next(iter(files))
+    settings["control"]["deadline_s"] = max(site.control.deadline, DEADLINE_S)
+    solar = read_forecast(site.solar.forecast).from_start() if site.solar and site.solar.forecast else ()
     digests = sorted((name, hashlib.sha256(content).hexdigest()) for name, content in files.items())
-    fingerprint = hashlib.sha256(repr((release(), settings, digests)).encode()).hexdigest()
-    return Bundle(settings, files, release(), fingerprint)
+    fingerprint = hashlib.sha256(repr((release(), settings, digests, solar)).encode()).hexdigest()
+    return Bundle(settings, files, str(top), solar, release(), fingerprint)

@@ -26,7 +26,7 @@ def _load(bundle: Bundle) -> Callable[[Case], Outcome]:
         raise InputError(f"the worker has ssr-controller {release()}, and the study {bundle.release}")
     with tempfile.TemporaryDirectory(prefix="ssr-study-") as folder:
         feeder, flow = open_site(bundle.unpack(Path(folder)))
-    return partial(assess, feeder, Planner(feeder, flow))
+    return partial(assess, Planner(feeder, flow), solar=bundle.solar)
 
 
 def run_case(bundle: Bundle, case: Case) -> Outcome:

@@ -1,0 +1,127 @@
+"""`ssr study`, here and on a Dask cluster of two workers."""
+
+import csv
+import shutil
+from types import SimpleNamespace
+
+import pytest
+from typer.testing import CliRunner
+
+from adapters.cli.main import build
+from adapters.study import bundle, cluster, local
+from adapters.study.cases import failure
+from tests.adapters.web.fixtures import UNIT, write_yard
+from tests.broker import free_port
+from tests.processes import ssr
+
+
+def study(*arguments):
+    return CliRunner().invoke(build(("study",)), ["study", *map(str, arguments)], catch_exceptions=False)
+
+
+def rows(folder):
+    return list(csv.DictReader((folder / "study.csv").read_text().splitlines()))
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    result = ssr("study", write_yard(folder), "--out", folder / "out", "--jobs", 2)
+    assert result.returncode == 0, result.stderr
+    return SimpleNamespace(result=result, out=folder / "out", rows=rows(folder / "out"))
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """Runs cases here, recording them, and does what `trouble` has for a case in place of planning it."""
+    seen = SimpleNamespace(cases=[], trouble={})
+
+    def run(task, cases, _jobs):
+        for case in cases:
+            seen.cases.append(case.faults)
+            yield case, seen.trouble.get(case.faults, task)(case)
+
+    monkeypatch.setattr(local, "run_locally", run)
+    return seen
+
+
+def test_every_block_is_ranked_by_the_load_left_unserved(whole):
+    ranking = [(row["faults"], float(row["unserved_kw"])) for row in whole.rows]
+    blocks = ("bus.grid", "bus.c", "bus.b", "bus.e", "bus.a", "bus.d")
+    assert ranking == list(zip(blocks, (730, 300, 280, 120, 100, 50), strict=True))
+    assert whole.rows[0]["reason"].startswith(f"'{UNIT}")
+    assert "Cases to plan: 6" in whole.result.stderr
+    assert "stranded in 2 of 6 cases" in whole.result.stdout
+    assert "<script>alert" not in (whole.out / "study.html").read_text()
+
+
+def test_an_interrupted_study_goes_on_where_it_stopped(whole, in_process, tmp_path):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    arguments = (write_yard(tmp_path), "--out", tmp_path / "out")
+    in_process.trouble = {("bus.d",): interrupt}
+    first = study(*arguments)
+    assert first.exit_code == 1
+    assert "run it again to go on" in first.stderr
+    in_process.cases, in_process.trouble = [], {}
+    assert "Resuming: 3 of 6" in study(*arguments).stderr
+    assert in_process.cases == [("bus.d",), ("bus.e",), ("bus.grid",)]
+    assert rows(tmp_path / "out") == whole.rows
+
+
+def test_a_case_that_fails_is_a_row_and_is_tried_again(whole, in_process, tmp_path):
+    arguments = (write_yard(tmp_path), "--out", tmp_path / "out")
+    in_process.trouble = {("bus.a",): lambda _: failure("out of luck")}
+    assert "Cases that failed: 1" in study(*arguments).stdout
+    failed, *others = rows(tmp_path / "out")
+    assert [failed[key] for key in ("faults", "status", "unserved_kw", "reason")] == [
+        "bus.a",
+        "failed",
+        "",
+        "out of luck",
+    ]
+    assert len(others) == 5
+    in_process.cases, in_process.trouble = [], {}
+    study(*arguments)
+    assert (in_process.cases, rows(tmp_path / "out")) == ([("bus.a",)], whole.rows)
+
+
+def test_seeded_sets_without_the_substation(in_process, tmp_path):
+    study(
+        write_yard(tmp_path), "--faults", 2, "--cases", 4, "--seed", 3, "--no-substation", "--out", tmp_path
+    )
+    found = rows(tmp_path)
+    assert len(found) == len(in_process.cases) == 4
+    for row in found:
+        assert (len(row["faults"].split()), row["substation"], float(row["interrupted_kw"])) == (
+            2,
+            "lost",
+            770,
+        )
+        assert float(row["unserved_kw"]) == (770 if "bus.e" in row["faults"] else 730)
+
+
+def test_two_dask_workers_give_the_same_rows_without_the_models_files(whole, tmp_path, monkeypatch):
+    from distributed import LocalCluster
+
+    def pack_and_remove(site, pack=bundle.pack):
+        packed = pack(site)
+        shutil.rmtree(home)
+        return packed
+
+    (home := tmp_path / "home").mkdir()
+    monkeypatch.setattr(bundle, "pack", pack_and_remove)
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path)}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as workers:
+        result = study(write_yard(home), "--out", tmp_path, "--scheduler", workers.scheduler_address)
+    assert result.exit_code == 0, result.output
+    assert rows(tmp_path) == whole.rows
+
+
+def test_a_scheduler_that_does_not_answer_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_S", 0.2)
+    address = f"tcp://127.0.0.1:{free_port()}"
+    result = study(write_yard(tmp_path), "--out", tmp_path, "--scheduler", address)
+    assert result.exit_code == 1
+    assert f"no Dask scheduler answers at {address}" in result.stderr
