@@ -1,5 +1,6 @@
 """`ssr init`."""
 
+import os
 import shlex
 from enum import StrEnum
 from pathlib import Path
@@ -16,31 +17,40 @@ class PointMap(StrEnum):
 
 
 def init(
-    model: Annotated[Path, typer.Argument(help="The OpenDSS model's entry file.")],
+    model: Annotated[
+        Path, typer.Argument(help="The OpenDSS model's entry file; or with --points, a site file.")
+    ],
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="The site file.", show_default="NAME.toml, here"),
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="The file to write.", show_default="NAME.toml, here"
+        ),
     ] = None,
     points: Annotated[
-        PointMap | None, typer.Option(help="Also write a point map to fill in, for this kind of gateway.")
+        PointMap | None, typer.Option(help="Write a point map to fill in, for this kind of gateway.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files that are already there.")] = False,
 ) -> None:
-    """Write a commented site file for an OpenDSS model."""
+    """Write a commented site file for an OpenDSS model, or a point map for a site file."""
+    if model.suffix.lower() != ".toml":
+        return _draft_site(model, output, points, force)
+    if points is None:
+        raise InputError(f"{model}: is a site file already; to write a point map for it, add --points")
+    return _draft_map(model, output, points, force)
+
+
+def _draft_site(model: Path, output: Path | None, points: PointMap | None, force: bool) -> None:
     from adapters.cli.progress import working
     from adapters.intake.draft import open_model, site_name, site_text
     from adapters.mqtt.starter import starter_section, write_starter_map
 
     default = f"{site_name(model)}.toml"
     target = output / default if output and output.is_dir() else output or Path(default)
-    point_map = target.with_name(f"{target.stem}-points.csv")
+    point_map = _map_beside(target)
     if target.suffix.lower() != ".toml":
         raise InputError(f"{target}: a site file's name must end in .toml")
     for path in (target, point_map) if points else (target,):
-        if path.exists() and not force:
-            raise InputError(
-                f"{path}: is already there; choose another with --output, or replace it with --force"
-            )
+        _spare(path, force)
     with working(f"Reading {model}"):
         draft = open_model(model)
     text = site_text(draft, target.parent)
@@ -55,3 +65,33 @@ def init(
         ) from None
     typer.echo(f"Wrote {target}" + (f" and {point_map}" if points else ""))
     typer.echo(f"Next: ssr check {shlex.quote(str(target))}")
+
+
+def _draft_map(site_file: Path, output: Path | None, points: PointMap, force: bool) -> None:
+    """The site file is the user's own by now, so it is left as it is."""
+    from adapters.cli.progress import working
+    from adapters.mqtt.starter import starter_section, write_starter_map
+    from adapters.sites import open_site
+    from config.loading import load_site
+
+    default = _map_beside(site_file)
+    target = output / default.name if output and output.is_dir() else output or default
+    if target.suffix.lower() != ".csv":
+        raise InputError(f"{target}: a point map's name must end in .csv")
+    _spare(target, force)
+    with working(f"Reading {site_file}"):
+        feeder, _ = open_site(load_site(site_file))
+    write_starter_map(feeder, points.value, target)
+    typer.echo(f"Wrote {target}. To use it, end {site_file} with:\n")
+    typer.echo(starter_section(points.value, os.path.relpath(target, site_file.parent)), nl=False)
+
+
+def _map_beside(site_file: Path) -> Path:
+    return site_file.with_name(f"{site_file.stem}-points.csv")
+
+
+def _spare(path: Path, force: bool) -> None:
+    if path.exists() and not force:
+        raise InputError(
+            f"{path}: is already there; choose another with --output, or replace it with --force"
+        )

@@ -3,14 +3,15 @@
 import json
 import os
 import subprocess
-import sys
 import threading
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from tests.adapters.mqtt.protowire import metric, payload
 from tests.adapters.mqtt.yard import MODEL
 from tests.broker import Listener, Mosquitto, wait_for
-from tests.needs import ROOT, missing, program
+from tests.needs import missing, program
+from tests.processes import Service
 
 PACKAGE = "sparkplug-client@3.2.4"
 OFF, ON = 1, 2
@@ -45,15 +46,6 @@ def install(folder):
 
 
 @contextmanager
-def running(*command, **options):
-    with subprocess.Popen(command, text=True, **options) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-@contextmanager
 def edge_node(folder, url, switches):
     """Gives what the node has said, and a function to publish data. It ends as in a power cut."""
 
@@ -64,7 +56,9 @@ def edge_node(folder, url, switches):
     said = []
     command = [program("node"), Path(__file__).with_name("edge_node.js"), url, json.dumps(switches)]
     env = os.environ | {"NODE_PATH": str(folder / "node_modules")}
-    with running(*command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        command, text=True, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
         reader = threading.Thread(target=lambda: [said.append(json.loads(line)) for line in process.stdout])
         reader.start()
         try:
@@ -90,6 +84,9 @@ def test_sparkplug_client_birth_data_command_death_and_rebirth(tmp_path):
 
         wait_for(lambda: all(last().get(key) == value for key, value in wanted.items()), what=last)
 
+    def drops():
+        return daemon.records("message.dropped")
+
     def orders(said):
         return [
             (each["device"], each["name"], each["type"], each["value"]) for each in said if "device" in each
@@ -103,11 +100,14 @@ def test_sparkplug_client_birth_data_command_death_and_rebirth(tmp_path):
         with ExitStack() as stack:
             with edge_node(tmp_path, broker.url, switches) as (said, change):
                 # The daemon has missed the birth, so it must ask for another.
-                daemon = stack.enter_context(
-                    running(sys.executable, "-m", "adapters.cli.main", *run, cwd=ROOT)
-                )
+                daemon = stack.enter_context(Service(tmp_path / "daemon.log", *run))
                 status_has(served_kw=150, unknown=[])
                 assert len(said) >= 2 and not orders(said)
+                # What cannot be read may have been a change, so the daemon asks once more.
+                births = len(said)
+                heard.publish("spBv1.0/Yard/DDATA/RTU/CB1", payload(4, metric(None, OFF, alias=1))[:-3])
+                daemon.wait_until(lambda: "malformed" in [each["reason"] for each in drops()])
+                wait_for(lambda: len(said) > births, what="another birth")
                 change("CB1", Position=OFF, Fault=True, Lockout=True)
                 assert wait_for(lambda: orders(said))[0] == ("CB2", "Trip", "Int32", -1)
             # The switch opens, but the node dies before it can say so.
