@@ -12,8 +12,9 @@ from formulation.matrices import Matrices, Reduced
 from formulation.program import TOLERANCE
 from formulation.solver import INFEASIBLE, OUT_OF_TIME, Outcome
 
-MOST_DECISIONS = 40
+SINGLE_DECISIONS = 20
 """After this many, the whole ones are fixed together, which ends a long chase among equal choices."""
+MOST_DECISIONS = 60
 CHEAP = 0.1
 """Rounding up is taken without trying the other way if it costs less than this."""
 
@@ -63,7 +64,10 @@ class _Relaxation:
 
 
 def dive(problem: Matrices, chosen: Bools, seconds: float) -> Outcome:
-    """A solution in which the `chosen` columns are whole, with the relaxation's cost as the bound."""
+    """A solution in which the `chosen` columns are whole, with the relaxation's cost as the bound.
+
+    If the dive does not reach one, the rest are simply rounded, and the cost is infinite.
+    """
     reduced = problem.reduced()
     if reduced is None:
         return INFEASIBLE
@@ -74,15 +78,17 @@ def dive(problem: Matrices, chosen: Bools, seconds: float) -> Outcome:
     cost, x = relaxation.solve()
     if not len(x):
         return INFEASIBLE if relaxation.infeasible else OUT_OF_TIME
+    root = reduced.expanded(x)
     bound, decisions = cost, np.flatnonzero(chosen[reduced.columns])
-    for made in range(len(decisions) + 1):
-        whole = np.abs(x - np.rint(x))[decisions] <= TOLERANCE
-        if whole.all():
-            break
-        if made == MOST_DECISIONS:
-            for column in decisions[whole & (x[decisions] > 0.5)].tolist():
+    for made in range(MOST_DECISIONS):
+        share = np.where(np.abs(x - np.rint(x)) > TOLERANCE, x % 1, 0)[decisions]
+        if not share.any():
+            x[decisions] = np.rint(x[decisions])
+            return Outcome("feasible", reduced.expanded(x), cost, bound, relaxed=root)
+        if made >= SINGLE_DECISIONS:
+            for column in decisions[(share == 0) & (x[decisions] > 0.5)].tolist():
                 relaxation.fix(column, round(x[column]))
-        column = int(decisions[np.argmax(np.where(whole, -1, x[decisions] % 1))])
+        column = int(decisions[np.argmax(share)])
         value = float(np.ceil(x[column]))
         relaxation.fix(column, value)
         best = relaxation.solve()
@@ -92,8 +98,9 @@ def dive(problem: Matrices, chosen: Bools, seconds: float) -> Outcome:
                 best = down
             else:
                 relaxation.fix(column, value)
+        if not len(best[1]):
+            break
         cost, x = best
-        if not len(x):
-            return Outcome("failed", bound=bound, detail=OUT_OF_TIME.detail)
-    x[decisions] = np.rint(x[decisions])
-    return Outcome("feasible", reduced.expanded(x), cost, bound)
+    # Rounding at just over a half keeps every route behind its parent, and every block to one feed.
+    x[decisions] = np.floor(x[decisions] + 0.5 - 1e-3)
+    return Outcome("feasible", reduced.expanded(x), np.inf, bound, relaxed=root)

@@ -55,8 +55,7 @@ class Feedback:
             true = np.array([phases.sum(), negative_sequence(phases) * turn])
             error = true - [circuit.kva @ scale - given, circuit.negative_kva @ scale]
             idle = abs(true[0]) <= IDLE_SHARE * unit.spec.p_kw[1]
-            shape = (2, self._horizon.last + 1)
-            old = self.corrections.get(name) or Correction(np.zeros(shape, complex), np.full(shape, np.nan))
+            old = self._correction(name)
             kva, angles = old.kva.copy(), old.angles.copy()
             kva[:, steps] = [[max(error[0].real, 0)], [0]] if idle else error[:, None]
             if not idle:
@@ -72,9 +71,11 @@ class Feedback:
             return
         route_of = {int(self._routes.block[k]): int(k) for k in np.flatnonzero(chosen)}
         failed = checked.worse or checked.broken
+        if self._retune_start(checked, [v for v in failed if v.block not in route_of]):
+            return
         explained = [v for v in failed if v.block in route_of and v.kind != "topology"]
         units = {v.element for v in explained if v.kind not in NETWORK_KINDS}
-        for name in sorted(units & self.corrections.keys() | units & checked.state.forming.keys()):
+        for name in units:
             self._failures[name, step] += 1
         self._widen_margins(units, step)
         network = [v for v in explained if v.kind in NETWORK_KINDS]
@@ -86,6 +87,24 @@ class Feedback:
             steps = everywhere if network or not explained else model.step == step
             self._back_off(model, values, step, self._culprits(model, values, step, failed), steps, BACK_OFF)
         self._seen.add(key)
+
+    def _retune_start(self, checked: Checked, failed: list[Violation]) -> bool:
+        """A unit that takes time to start may need another voltage for its own block. Each is given two tries."""
+        retuned = False
+        for v in sorted(failed, key=lambda v: -v.excess):
+            source = checked.state.source_of(v.block)
+            if v.kind.endswith("voltage") and source in checked.state.forming and not retuned:
+                self._failures[source, "start"] += 1
+                retuned = self._failures[source, "start"] <= 2
+                start_pu = checked.state.forming[source] + np.sign(v.limit - v.value) * (
+                    1.1 * v.excess + 1e-3
+                )
+                self.corrections[source] = replace(self._correction(source), start_pu=float(start_pu))
+        return retuned
+
+    def _correction(self, unit: str) -> Correction:
+        shape = (2, self._horizon.last + 1)
+        return self.corrections.get(unit) or Correction(np.zeros(shape, complex), np.full(shape, np.nan))
 
     def _widen_margins(self, units: set[str], step: int) -> None:
         """A correction fits one state. A unit that fails again at the same step is given more room."""

@@ -58,6 +58,8 @@ class Correction:
     angles: Floats
     """Of those two, where known; else NaN."""
     margin: float = 0.0
+    start_pu: float = 1.0
+    """The voltage at which to start it."""
 
 
 @dataclass(eq=False)
@@ -250,7 +252,8 @@ class Model:
             name, spec = self.machines[m].name, self.machines[m].spec
             low, high = spec.voltage_pu or self.site.limits.voltage_pu
             told = self.state.unit(name)
-            now = told.voltage_pu if told.mode else min(max(1.0, low), high)
+            start_pu = self.corrections[name].start_pu if name in self.corrections else 1.0
+            now = told.voltage_pu if told.mode else min(max(start_pu, low), high)
             self.setpoint[m] = self._setting(now, low, high, moving & operable(snapshot, name), False)
         self.taps: dict[str, Ints] = {}
         for name, index in self.feeder.remote_taps.items():

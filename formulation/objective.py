@@ -99,11 +99,16 @@ def fewest_operations(model: Model) -> None:
 
 
 def _charge_moves(model: Model, columns: Ints, price: Floats | float) -> None:
-    steps = np.arange(1, min(model.horizon.whole_steps, model.horizon.steps) + 1)
-    moving = (model.program.low < model.program.high)[columns[:, steps]]
-    change = Rows.of(columns[:, steps][moving]) - Rows.of(columns[:, steps - 1][moving])
+    horizon = model.horizon
+    steps = np.arange(min(horizon.whole_steps, horizon.steps) + 1)
+    if horizon.terminal and model.controls:
+        steps = np.append(steps, horizon.last)
+    moving = (model.program.low < model.program.high)[columns[:, steps[1:]]]
+    change = Rows.of(columns[:, steps[1:]][moving]) - Rows.of(columns[:, steps[:-1]][moving])
     size = model.program.greatest(change, change * -1.0)
-    model.program.costs.append(Rows.of(size, np.broadcast_to(price, moving.shape)[moving]))
+    # A move that can wait for the terminal step is the cheaper there.
+    prices = price * np.where(steps[1:] > horizon.steps, 0.5, 1.0)
+    model.program.costs.append(Rows.of(size, np.broadcast_to(prices, moving.shape)[moving]))
 
 
 def smallest_moves(model: Model) -> None:

@@ -1,5 +1,6 @@
 """A mixed-integer linear program, assembled from arrays of columns into one sparse matrix."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -37,7 +38,7 @@ class Rows:
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     def __add__(self, other: "Rows") -> "Rows":
         if self.shape != other.shape:
@@ -54,7 +55,7 @@ class Rows:
 
     def summed(self, group: Ints, groups: int) -> "Rows":
         """Sum along the first axis, entry i going to `group[i]`, or nowhere if that is negative."""
-        width = int(np.prod(self.shape[1:]))
+        width = math.prod(self.shape[1:])
         target = group[self.row // max(width, 1)]
         keep = target >= 0
         row = target * width + self.row % max(width, 1)

@@ -78,7 +78,8 @@ def _units(model: Model, values: Floats, step: int, before: State) -> dict[str, 
         elif values[model.on[m, 0]] > WHOLE:
             units[name] = UnitState(available=unit.available, soc=unit.soc)
         elif unit.mode is None and ready <= model.horizon.steps and values[model.on[m, ready]] > WHOLE:
-            idle = _running(model, values, m, ready, unit)
+            # It comes up alone, so not at the set-point that suits its island later on.
+            idle = _running(model, values, m, 0, unit)
             units[name] = replace(idle, kva=(), ready_in_s=machine.spec.start_s)
     return units
 

@@ -52,10 +52,15 @@ def startable(state: State, name: str) -> bool:
 
 
 class Routes:
-    """Parents come before their children. With no `paths` there are only the live routes."""
+    """Parents come before their children. With no `paths` there are only the live routes.
 
-    def __init__(self, state: State, longest_lag: int, paths: int = PATHS_PER_BLOCK) -> None:
-        self._state, self.longest_lag, self._paths = state, longest_lag, paths
+    With `lean`, a unit keeps that many paths to each block in all, by whichever switch they leave its island.
+    """
+
+    def __init__(
+        self, state: State, longest_lag: int, paths: int = PATHS_PER_BLOCK, lean: bool = False
+    ) -> None:
+        self._state, self.longest_lag, self._paths, self._lean = state, longest_lag, paths, lean
         self.bars = barred(state.feeder, state.snapshot, state.feeds)
         self.complete = True
         self.all: list[Route] = []
@@ -129,11 +134,12 @@ class Routes:
 
         for k, route in enumerate(self.all):
             push(k, 0, None, frozenset([route.block]))
-        kept: Counter[tuple[int, int]] = Counter()
+        kept: Counter[tuple[int | str, int]] = Counter()
         while queue:
             (_, closings, _), _, entry, route, path = heapq.heappop(queue)
-            kept[entry, route.block] += 1
-            if kept[entry, route.block] > self._paths:
+            way = route.source if self._lean and route.source in self._state.feeder.units else entry
+            kept[way, route.block] += 1
+            if kept[way, route.block] > self._paths:
                 self.complete = False
                 continue
             self.all.append(route)

@@ -25,11 +25,15 @@ def excess_scale(violation: Violation) -> float:
     return -PER_PU if violation.kind == "undervoltage" else PER_PU
 
 
-def _measure(flow: LinearFlow, violation: Violation) -> Sparse:
-    circuit, i = flow.circuit, violation.index
-    if violation.kind == "rating":
-        return (circuit.primitive_y[[i]] * flow.gain[i] * flow.gain) @ circuit.conductors
-    return circuit.probes[[i]] / circuit.network.probes.base_v[i]
+def _measures(flow: LinearFlow, violations: Sequence[Violation]) -> Sparse:
+    """By violation: what turns the node voltages into the current, or the per-unit voltage, that it limits."""
+    circuit = flow.circuit
+    index = np.array([violation.index for violation in violations], np.int64)
+    rated = np.array([violation.kind == "rating" for violation in violations])
+    wires, probes = index[rated], index[~rated]
+    amps = (circuit.primitive_y[wires] * flow.gain[wires, None] * flow.gain) @ circuit.conductors
+    volts = circuit.probes[probes] / circuit.network.probes.base_v[probes, None]
+    return sp.vstack([amps, volts], format="csr")[np.argsort(np.argsort(~rated, kind="stable"))]
 
 
 def _boundary_legs(circuit: Circuit, branch_index: int, near_block: int) -> tuple[Sparse, Ints]:
@@ -73,7 +77,7 @@ def _beyond(model: Model, flow: LinearFlow, response: Complexes, chosen: Bools) 
 def slopes_of(model: Model, flow: LinearFlow, chosen: Bools, violations: Sequence[Violation]) -> list[Slopes]:
     """`chosen` marks the routes that are live in the state about which `flow` is linear."""
     circuit = model.circuit
-    response = flow.response(sp.vstack([_measure(flow, violation) for violation in violations], format="csr"))
+    response = flow.response(_measures(flow, violations))
     response = response * [excess_scale(violation) for violation in violations]
     beyond = _beyond(model, flow, response, chosen)
     draw = flow.per_shunt(response)[model.slot_shunt]
@@ -82,8 +86,9 @@ def slopes_of(model: Model, flow: LinearFlow, chosen: Bools, violations: Sequenc
     draw[outside] = np.einsum("sd,sdm->sm", kva, beyond[model.slot_route[outside]]).real
     output = np.zeros((len(model.machines), len(violations)), complex)
     setpoint: Floats = np.zeros(output.shape)
+    legs_of = {name: unit_legs(circuit, name) for name in {machine.name for machine in model.machines}}
     for m, machine in enumerate(model.machines):
-        legs = unit_legs(circuit, machine.name)
+        legs = legs_of[machine.name]
         if machine.forming and chosen[machine.route]:
             setpoint[m] = flow.per_setpoint(response, machine.name)
         elif chosen[machine.route]:

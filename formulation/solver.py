@@ -37,6 +37,8 @@ class Outcome:
     bound: float = -np.inf
     """No solution costs less."""
     detail: str = ""
+    relaxed: Floats | None = None
+    """The solution of the linear relaxation, if that gave the bound."""
 
     @property
     def slack(self) -> float:

@@ -12,6 +12,7 @@ from formulation.matrices import Matrices
 from formulation.model import Model
 from formulation.objective import OPERATION, plain_worth
 from formulation.program import ONE, TOLERANCE, Rows
+from formulation.readout import WHOLE
 from formulation.solver import Outcome, solve
 from formulation.stopwatch import Stopwatch
 
@@ -37,33 +38,47 @@ class Stages:
         self._topology: Ints = switching[problem.free[switching]]
 
     def gap(self, found: Outcome) -> float:
-        """The share of the best possible gain that may have been missed."""
-        gain = float(self._problem.cost @ self.model.program.rest) - found.bound
-        return min(found.slack / max(gain, 1.0), 1.0) if np.isfinite(gain) else 1.0
+        """The share of the best possible objective that may have been missed."""
+        return min(found.slack / max(abs(found.bound), 1.0), 1.0) if np.isfinite(found.bound) else 1.0
 
     def quick(self, earlier: Outcome | None) -> Outcome:
         """`earlier` solved this problem before a failed check amended it. Its topology often still serves."""
-        best = None
         if earlier is not None and earlier.values is not None:
-            best = self._packed(earlier.values)
-            if best.cost <= earlier.cost + LOAD_GAP:
-                return self._judged(best, min(earlier.bound, best.cost))
+            again = self._packed(earlier.values, earlier.cost + LOAD_GAP)
+            if again.cost <= earlier.cost + LOAD_GAP:
+                return self._judged(again, min(earlier.bound, again.cost))
         chosen = np.zeros_like(self._problem.integer)
         chosen[self._topology] = True
         found = relaxed = dive(self._problem, chosen, self._watch.left_s / 2)
         if relaxed.values is not None:
             fractions = np.abs(relaxed.values - np.rint(relaxed.values))[self._problem.integer]
-            if fractions.max(initial=0) > TOLERANCE:
+            if fractions.max(initial=0) > TOLERANCE or not np.isfinite(relaxed.cost):
                 found = self._packed(relaxed.values)
-        found = best if best is not None and best.cost < found.cost else found
         if found.values is None and relaxed.status != "infeasible":
             return solve(self._problem, self.tolerance, self._watch.left_s / 2, PROOF_NODES)
+        if found.values is not None and relaxed.relaxed is not None:
+            found = self._unstranded(found, found.values, relaxed.relaxed)
         return self._judged(found, relaxed.bound)
 
-    def _packed(self, values: Floats) -> Outcome:
+    def _unstranded(self, found: Outcome, values: Floats, relaxed: Floats) -> Outcome:
+        """If rounding has left out a load for good though the relaxation serves all, search between the two."""
+        model = self.model
+        final = shunt_powered(model, np.unique(model.slot_shunt[model.slot_is_load]))
+        if self._small or final.at(relaxed)[:, -1].min(initial=1) < WHOLE:
+            return found
+        if final.at(values)[:, -1].min(initial=1) > WHOLE:
+            return found
+        agreed = self._topology[np.abs(values - relaxed)[self._topology] < TOLERANCE]
+        between = self._problem.with_fixed(agreed, values[agreed])
+        if (between.free & between.integer).sum() > SMALL_COLUMNS / 2:
+            return found  # The next cycles are smaller, and mostly still in time.
+        better = solve(between, self.tolerance, self._watch.left_s / 4, PACKING_NODES, found.cost - LOAD_GAP)
+        return better if better.cost < found.cost else found
+
+    def _packed(self, values: Floats, below: float = np.inf) -> Outcome:
         """The best whole loads, taps and dispatch on a given topology."""
         fixed = self._problem.with_fixed(self._topology, values[self._topology])
-        return solve(fixed, max(LOAD_GAP, self.tolerance / 4), self._watch.left_s / 4, PACKING_NODES)
+        return solve(fixed, max(LOAD_GAP, self.tolerance / 4), self._watch.left_s / 4, PACKING_NODES, below)
 
     def _judged(self, found: Outcome, bound: float) -> Outcome:
         if found.values is None:

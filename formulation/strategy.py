@@ -60,6 +60,7 @@ def restore(checker: Checker, steps: int, whole: bool, watch: Stopwatch) -> Foun
         found = search(Horizon(max(steps, 2), 2, terminal=True))
     if _stalled(found, state):
         length = min(max(steps, int(routes.earliest.max()) + 1), max(steps, LONGEST_SEQUENCE))
+        routes = _fitting(state, length - 1, length, CYCLE_COLUMNS)
         patient = search(Horizon(length, length, terminal=False))
         return patient if patient.checks else found
     return _at_rest(found, checker) if _needless(found, checker) else found
@@ -71,17 +72,16 @@ def _starting(state: State, unit: str) -> bool:
 
 def _columns(state: State, routes: Routes, steps: int) -> int:
     """About how many decisions these routes bring."""
-    sizes = np.array([len(block.shunts) for block in state.feeder.blocks])
-    switchable = np.bincount(state.circuit.shunt_block, state.circuit.is_switchable, len(sizes))
-    return int(
-        ((1 + switchable[routes.block]) * np.maximum(steps + 2 - routes.earliest, 1))[~routes.live].sum()
-    )
+    circuit, feeder = state.circuit, state.feeder
+    by_block = 1 + np.bincount(circuit.shunt_block, circuit.is_switchable, len(feeder.blocks))
+    np.add.at(by_block, [unit.block for unit in feeder.units.values()], 3)
+    return int((by_block[routes.block] * np.maximum(steps + 2 - routes.earliest, 1))[~routes.live].sum())
 
 
 def _fitting(state: State, longest_lag: int, steps: int, columns: int) -> Routes:
     """As many of the paths to each block as keep the problem small."""
-    for paths in (PATHS_PER_BLOCK, 2, 1):
-        routes = Routes(state, longest_lag, paths)
+    for paths, lean in ((PATHS_PER_BLOCK, False), (2, False), (2, True), (1, True)):
+        routes = Routes(state, longest_lag, paths, lean)
         if _columns(state, routes, steps) <= columns:
             break
     return routes
@@ -107,7 +107,8 @@ def _rolling(checker: Checker, steps: int, watch: Stopwatch) -> Found:
         if not longer.checks or powered[:, -2].sum() > powered[:, -1].sum() - TOLERANCE:
             break
     assert found is not None
-    if found.checks and not found.model.routes.complete and _left_kw(found) > 0:
+    hemmed = found.checks and (found.model.controls or not actions_between(state, found.checks[0].state))
+    if hemmed and not found.model.routes.complete and _left_kw(found) > 0:
         length = min(found.model.horizon.steps, SHORT_HORIZON)
         routes = _fitting(state, length - 1, length, WHOLE_COLUMNS)
         if len(routes) > len(found.model.routes) and watch.left_s > watch.deadline_s / 2:

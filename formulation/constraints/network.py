@@ -56,35 +56,39 @@ def measured(model: Model, slopes: Sequence[Slopes]) -> Rows:
     steps, width = len(model.step), len(model.program.low)
     by_slot = sp.kron(sp.csr_array(np.array([s.draw for s in slopes])), sp.eye_array(steps))
     rows = Rows.from_matrix(by_slot @ model.draw.matrix(width), (len(slopes), steps))
-    for m in range(len(model.machines)):
-        output = np.array([[s.output[m]] for s in slopes])
-        if model.forming[m]:
-            rows += Rows.of(model.setpoint[m], [[s.setpoint[m]] for s in slopes])
-        elif output.any():
-            rows += Rows.of(model.p[m], output.real) + Rows.of(model.q[m], output.imag)
-    for name, columns in model.taps.items():
-        rows += Rows.of(columns, [[s.taps[name]] for s in slopes])
-    return rows
+    columns, factors = _settings(model, slopes)
+    each = Rows.of(np.tile(columns, (len(slopes), 1)), factors.reshape(-1, 1))
+    return rows + each.summed(np.repeat(np.arange(len(slopes)), len(columns)), len(slopes))
 
 
-def _most_while_dead(model: Model, row: NetworkRow) -> float:
-    """The big-M: the most that a row can be with its route dead, and so everything beyond it."""
-    routes, slopes, program = model.routes, row.slopes, model.program
-    elsewhere = ~routes.beyond(np.arange(len(routes)) == row.route)
-    by_route = np.bincount(model.slot_route, np.maximum(slopes.draw * model.peak_draw, 0), len(routes))
-    by_block = np.zeros(len(model.feeder.blocks))
-    np.maximum.at(by_block, routes.block, by_route * elsewhere)
+def _settings(model: Model, slopes: Sequence[Slopes]) -> tuple[Ints, Floats]:
+    """The columns of set-points, followers' kW and kvar, and taps; and by measure, the slope on each."""
+    forming, follows = model.forming, ~model.forming
+    columns = np.vstack([model.setpoint[forming], model.p[follows], model.q[follows], *model.taps.values()])
+    factors = [
+        np.r_[s.setpoint[forming], s.output[follows].real, s.output[follows].imag, list(s.taps.values())]
+        for s in slopes
+    ]
+    return columns, np.array(factors)
 
-    def most(columns: Ints, slope: float) -> float:
-        return float(max(slope * program.low[columns].min(), slope * program.high[columns].max()))
 
-    total = row.offset + row.margin + float(by_block.sum())
-    for m, machine in enumerate(model.machines):
-        if machine.forming:
-            total += most(model.setpoint[m], slopes.setpoint[m])
-        elif elsewhere[machine.route]:
-            total += most(model.p[m], slopes.output[m].real) + most(model.q[m], slopes.output[m].imag)
-    return total + sum(most(columns, slopes.taps[name]) for name, columns in model.taps.items())
+def _most_while_dead(model: Model, rows: Sequence[NetworkRow]) -> Floats:
+    """The big-M: the most that each row can be with its route dead, and so everything beyond it."""
+    routes, program = model.routes, model.program
+    columns, factors = _settings(model, [row.slopes for row in rows])
+    settings = np.maximum(factors * program.low[columns].min(1), factors * program.high[columns].max(1))
+    followers = np.tile(model.machine_route[~model.forming], 2)
+    dispatch = slice(len(model.formers), len(model.formers) + len(followers))
+    outside = {k: ~routes.beyond(np.arange(len(routes)) == k) for k in {row.route for row in rows}}
+    most = np.array([row.offset + row.margin for row in rows])
+    for i, row in enumerate(rows):
+        drawn = np.maximum(row.slopes.draw * model.peak_draw, 0)
+        by_block = np.zeros(len(model.feeder.blocks))
+        by_route = np.bincount(model.slot_route, drawn, len(routes))
+        np.maximum.at(by_block, routes.block, by_route * outside[row.route])
+        settings[i, dispatch] *= outside[row.route][followers]
+        most[i] += by_block.sum() + settings[i].sum()
+    return most
 
 
 def _add(model: Model, rows: Sequence[NetworkRow], kind: str) -> None:
@@ -93,9 +97,8 @@ def _add(model: Model, rows: Sequence[NetworkRow], kind: str) -> None:
         if not chosen:
             continue
         live = model.live[[row.route for row in chosen]]
-        offset, margin, big = np.array([[r.offset, r.margin, _most_while_dead(model, r)] for r in chosen]).T[
-            ..., None
-        ]
+        offset, margin = np.array([[row.offset, row.margin] for row in chosen]).T[..., None]
+        big = _most_while_dead(model, chosen)[:, None]
         excess = measured(model, [row.slopes for row in chosen]) + Rows.of(
             np.full(live.shape, ONE), offset - big
         )
