@@ -16,6 +16,8 @@ from formulation.feeder import Feeder, Unit
 from formulation.inventory import Inventory
 from formulation.network import Network
 
+_MOST_HINTS = 10
+
 
 def bind(site: Site, network: Network, inventory: Inventory) -> Feeder:
     binder = _Binder(site, network, inventory)
@@ -105,9 +107,13 @@ class _Binder:
                 self.problems.append(f"{key}: {pattern} is not {what}")
             else:
                 self.problems.append(
-                    f"{key}: '{pattern}' matches nothing that is {what}{hint(pattern, among)}"
+                    f"{key}: '{pattern}' matches nothing that is {what}{self._hint(pattern, among)}"
                 )
         return {name: value for name, value in among.items() if name in chosen}
+
+    def _hint(self, name: str, known: Iterable[str]) -> str:
+        """Each searches the whole model, and a site meant for another model has hundreds of errors."""
+        return hint(name, known) if len(self.problems) < _MOST_HINTS else ""
 
     def _substations(self) -> dict[str, int]:
         tied = {unit.element for unit in self._site.generator}

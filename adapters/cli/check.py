@@ -1,6 +1,7 @@
 """`ssr check`."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +10,7 @@ import typer
 from adapters.cli.options import JsonOption
 from config.errors import InputError
 from config.loading import salvage_site, site_path
+from config.site import Site
 from config.text import read_text
 
 if TYPE_CHECKING:
@@ -22,7 +24,8 @@ def check(
     broker: Annotated[
         str | None,
         typer.Option(
-            metavar="URL", help="Also listen to this broker, and report on each device. Sends nothing."
+            metavar="URL",
+            help="Also listen to this broker, and report on each device. Sends no device command.",
         ),
     ] = None,
     listen: Annotated[
@@ -39,7 +42,7 @@ def check(
 
     try:
         with working(f"Reading {site_or_model}"):
-            feeder, flow, gateway = _open(site_or_model)
+            feeder, flow, remarks = _open(site_or_model)
     except InputError as error:
         if as_json:
             typer.echo(
@@ -47,7 +50,7 @@ def check(
             )
         raise
     with working("Comparing the linear flow with OpenDSS"):
-        report = survey(feeder, flow) | {"gateway": gateway}
+        report = survey(feeder, flow, remarks["warnings"]) | {"gateway": remarks["gateway"]}
     lines = list(report_lines(report))
     if broker is not None or listen is not None:
         with working("Listening to the broker"):
@@ -65,16 +68,23 @@ def _is_model(path: Path) -> bool:
     return "[feeder]" not in read_text(path)
 
 
-def _open(site_or_model: str) -> "tuple[Feeder, PowerFlow, list[str]]":
+def _open(site_or_model: str) -> "tuple[Feeder, PowerFlow, dict[str, list[str]]]":
     """A mistyped key does not hide the errors that only the model can show."""
     from adapters.intake.draft import open_model
     from adapters.mqtt.codecs import check_gateway
     from adapters.sites import open_site
+    from config.forecast import read_forecast
 
     if _is_model(Path(site_or_model)):
         draft = open_model(Path(site_or_model))
-        return draft.feeder, draft.flow, []
+        left_out = [f"{name}: is not taken as remote, since {why}" for name, why in draft.left_out.items()]
+        return draft.feeder, draft.flow, {"warnings": left_out, "gateway": []}
     site, problems = salvage_site(site_path(site_or_model))
+    if site.solar and site.solar.forecast:
+        try:
+            read_forecast(site.solar.forecast)
+        except InputError as error:
+            problems += error.problems
     try:
         feeder, flow = open_site(site)
         gateway = check_gateway(feeder)
@@ -82,4 +92,14 @@ def _open(site_or_model: str) -> "tuple[Feeder, PowerFlow, list[str]]":
         raise InputError(*problems, *error.problems) from None
     if problems:
         raise InputError(*problems)
-    return feeder, flow, gateway
+    return feeder, flow, {"warnings": list(_credentials(site)), "gateway": gateway}
+
+
+def _credentials(site: Site) -> Iterator[str]:
+    """Only a warning: a site is often checked by a user, or on a machine, that cannot read the secrets."""
+    from adapters.mqtt.credentials import load_credentials
+
+    try:
+        load_credentials(site.broker)
+    except InputError as error:
+        yield from error.problems

@@ -1,16 +1,26 @@
 """What in a valid site will keep a plan from doing what its author expects."""
 
-from collections import defaultdict
+import re
+from collections import Counter
 from collections.abc import Iterator
 
 import networkx as nx
+import numpy as np
 
 from formulation.feeder import Feeder, Unit
 from formulation.limits import step_limits
 
+_DEAD_PU = 0.2
+_RATED_PU = (0.7, 1.3)
+"""Wide enough for any sag, and narrow enough to catch a kV that is out by √3."""
+
 
 def warnings(feeder: Feeder) -> list[str]:
-    found = [*_sources(feeder), *_topology(feeder), *_split_phases(feeder)]
+    found = [*_sources(feeder), *_topology(feeder), *_dummy_ties(feeder), *_loads(feeder)]
+    found += (
+        f"{name}: carries only some of its block's phases, so a plan can open it but not restore through it"
+        for name in partial_switches(feeder)
+    )
     for unit in feeder.units.values():
         found += (f"{unit.spec.name}: {text}" for text in _unit(feeder, unit))
     return found
@@ -20,6 +30,28 @@ def ties(feeder: Feeder) -> list[str]:
     """The normally open switches between two blocks."""
     switches = feeder.switches.values()
     return [s.name for s in switches if not s.normally_closed and s.blocks[0] != s.blocks[1]]
+
+
+def partial_switches(feeder: Feeder) -> list[str]:
+    """Those that normally supply a block only together, as three single-phase reclosers do."""
+    reached, partial = set(feeder.substations.values()), []
+    fresh, weak = list(reached), []
+    while fresh:
+        block = fresh.pop()
+        for switch in (feeder.switches[name] for name in feeder.blocks[block].switches):
+            far = int(switch.blocks[0] == block)
+            if not switch.normally_closed or switch.blocks[far] in reached:
+                continue
+            if switch.feeds[far]:
+                reached.add(switch.blocks[far])
+                fresh.append(switch.blocks[far])
+            else:
+                weak.append((switch.name, switch.blocks[far]))
+        if not fresh:
+            partial += [name for name, other in weak if other not in reached]
+            fresh, weak = sorted({other for _, other in weak} - reached), []
+            reached.update(fresh)
+    return partial
 
 
 def _sources(feeder: Feeder) -> Iterator[str]:
@@ -42,7 +74,7 @@ def _topology(feeder: Feeder) -> Iterator[str]:
             yield f"{switch.name}: other lines join its two ends, so opening it isolates nothing"
         elif switch.normally_closed:
             if joined[a] == joined[b] and frozenset((a, b)) not in direct:
-                yield f"{switch.name}: is normally closed in a loop or between sources; a plan never recloses it so"
+                yield f"{switch.name}: is normally closed in a loop or between sources; a plan makes no loop"
             joined.union(a, b)
             direct.add(frozenset((a, b)))
     for index, block in enumerate(feeder.blocks if feeder.substations else ()):
@@ -50,17 +82,33 @@ def _topology(feeder: Feeder) -> Iterator[str]:
             yield f"{block.name}: its block has load, but no supply in the normal configuration"
 
 
-def _split_phases(feeder: Feeder) -> Iterator[str]:
-    between = defaultdict(list)
+def _dummy_ties(feeder: Feeder) -> Iterator[str]:
+    """Some models draw an open tie as a closed switch to a bus of its own, such as `300_open`."""
+    network = feeder.network
+    ends = Counter(bus for branch in network.branches for bus in branch.buses)
     for switch in feeder.switches.values():
-        if switch.normally_closed and switch.blocks[0] != switch.blocks[1]:
-            between[frozenset(switch.blocks)].append(switch)
-    for switches in between.values():
-        if len(switches) > 1 and not any(any(switch.feeds) for switch in switches):
-            yield (
-                f"{', '.join(switch.name for switch in switches)}: each carries only some of the phases, so a "
-                "plan can open them but not restore through them; model them as one switch"
-            )
+        for bus in network.branches[switch.branch].buses:
+            name = network.buses[bus]
+            real = re.sub(r"[_-]?open$|^open[_-]?", "", name)
+            if ends[bus] == 1 and real != name and f"bus.{real}" in feeder.block_of:
+                yield (
+                    f"{switch.name}: ends at the dummy bus {name}, so it is no tie; to make it one, "
+                    f"connect it to bus {real} and add `Open {switch.name} 1` to the model"
+                )
+
+
+def _loads(feeder: Feeder) -> Iterator[str]:
+    network = feeder.network
+    v = np.append(network.healthy_v, 0)
+    live = set(feeder.bus_block[network.node_bus[network.healthy_v != 0]].tolist())
+    for load in network.shunts:
+        if load.kind != "load" or not load.kva or feeder.bus_block[load.bus] not in live:
+            continue
+        pu = np.abs(v[load.legs[:, 0]] - v[load.legs[:, 1]]) / load.rated_v
+        if pu.min() < _DEAD_PU:
+            yield f"{load.name}: is on a phase that has no supply, yet counts as served with its block"
+        elif pu.min() < _RATED_PU[0] or pu.max() > _RATED_PU[1]:
+            yield f"{load.name}: its kV is far from its bus's voltage, so it does not draw its stated power"
 
 
 def _unit(feeder: Feeder, unit: Unit) -> Iterator[str]:

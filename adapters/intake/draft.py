@@ -5,12 +5,13 @@ import math
 import os
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from adapters.intake.advice import partial_switches
 from adapters.opendss.compiling import new_engine
 from adapters.opendss.flow import OpenDssFlow
 from adapters.sites import read_model
@@ -18,11 +19,14 @@ from config.errors import InputError
 from config.site import SITE_VERSION, FeederSection, Site
 from config.text import find_file
 from formulation.binding import bind, fits_topic
+from formulation.blocks import phase_nodes
 from formulation.feeder import Feeder
 from formulation.flow import PowerFlow
 from formulation.inventory import Inventory, Machine
 
 _WIDTH = 108
+_UNFIT_NAME = "a name with '/', '+' or '#' cannot go in an MQTT topic"
+_SOME_PHASES = "a plan cannot restore a block through switches that each carry only some of its phases"
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Draft:
     feeder: Feeder
     flow: PowerFlow
     inventory: Inventory
+    left_out: Mapping[str, str]
+    """The model's switches that are not taken as remote, each with the reason."""
 
 
 def site_name(model: Path) -> str:
@@ -47,10 +53,14 @@ def open_model(model: Path) -> Draft:
     engine = new_engine()
     site = Site(version=1, name=site_name(found), feeder=FeederSection(model=found)).read_from(found)
     network, inventory = read_model(site, engine)
-    usable = tuple(filter(fits_topic, inventory.switches))
-    site = site.model_copy(update={"feeder": site.feeder.model_copy(update={"switches": usable})})
-    feeder = bind(site, network, inventory)
-    return Draft(feeder, OpenDssFlow(engine, feeder), inventory)
+    left_out = {name: _UNFIT_NAME for name in inventory.switches if not fits_topic(name)}
+    while True:
+        usable = tuple(name for name in inventory.switches if name not in left_out)
+        section = site.feeder.model_copy(update={"switches": usable})
+        feeder = bind(site.model_copy(update={"feeder": section}), network, inventory)
+        if not (partial := partial_switches(feeder)):
+            return Draft(feeder, OpenDssFlow(engine, feeder), inventory, left_out)
+        left_out |= dict.fromkeys(partial, _SOME_PHASES)
 
 
 def site_text(draft: Draft, folder: Path) -> str:
@@ -84,8 +94,9 @@ def _switches(draft: Draft) -> Iterator[str]:
         yield "# These are all that the model marks as switches. Remove those that only a crew can work."
     else:
         yield "# The model marks none. Until you name some, any fault takes out the whole feeder."
-    if unusable := [name for name in draft.inventory.switches if name not in switches]:
-        yield from _wrapped("# ", f"Left out, since their names cannot go in a topic: {', '.join(unusable)}")
+    for reason in dict.fromkeys(draft.left_out.values()):
+        names = [name for name, why in draft.left_out.items() if why == reason]
+        yield from _wrapped("# ", f"Left out, since {reason}: {', '.join(names)}")
     yield "switches = ["
     for closed, heading in ((True, "normally closed"), (False, "normally open")):
         if names := [name for name, switch in switches.items() if switch.normally_closed == closed]:
@@ -99,7 +110,7 @@ def _devices(draft: Draft) -> Iterator[str]:
     kinds = [kind for kind in ("load", "capacitor") if any(shunt.kind == kind for shunt in network.shunts)]
     if kinds:
         yield ""
-        yield "# Loads and capacitors that can be switched on their own. The others come back with their block."
+        yield "# Loads and capacitors with a remote switch of their own. The others come with their block."
         yield f"#switchable_loads = {_list([f'{kind}.*' for kind in kinds])}"
     if network.regulators:
         yield ""
@@ -141,7 +152,7 @@ def _generators(draft: Draft) -> Iterator[str]:
         if name.startswith(("generator.", "storage.")) and name in feeder.block_of
     }
     yield ""
-    yield "# Generators that the controller may start and dispatch. Any that is not listed here is uncontrolled:"
+    yield "# Generators that the controller may start and dispatch. Any other is uncontrolled:"
     yield "# it gives the model's output while it has supply, and never forms an island."
     taken: set[str] = set()
     for element, machine in sorted(machines.items(), key=lambda item: item[1].enabled):
@@ -153,8 +164,16 @@ def _generators(draft: Draft) -> Iterator[str]:
     if not machines:
         yield "#[[generator]]"
         yield '#name = "dg1"'
-        yield f"#bus = {_quoted(feeder.blocks[-1].name.removeprefix('bus.'))}"
+        yield f"#bus = {_quoted(_example_bus(feeder))}"
         yield from ("#black_start = true", "#p_kw = [0, 500]", "#q_kvar = [-300, 300]")
+
+
+def _example_bus(feeder: Feeder) -> str:
+    """One with the most phases, in the most loaded block that a switch can part from the grid."""
+    network, grid = feeder.network, set(feeder.substations.values())
+    phases = np.bincount(network.node_bus[phase_nodes(network)], minlength=len(network.buses))
+    merit = [(index not in grid, block.load_kw) for index, block in enumerate(feeder.blocks)]
+    return network.buses[max(range(len(phases)), key=lambda bus: (phases[bus], merit[feeder.bus_block[bus]]))]
 
 
 def _offer(name: str, element: str, machine: Machine) -> Iterator[str]:
@@ -165,7 +184,8 @@ def _offer(name: str, element: str, machine: Machine) -> Iterator[str]:
     if kw <= 0:
         return
     yield ""
-    yield f"# {'In service' if machine.enabled else 'Disabled, so perhaps a standby unit,'} at bus {machine.bus}."
+    state = "In service" if machine.enabled else "Disabled, so perhaps a standby unit,"
+    yield f"# {state} at bus {machine.bus}."
     yield from ("#[[generator]]", f"#name = {_quoted(name)}", f"#element = {_quoted(element)}")
     if storage:
         yield from ('#kind = "storage"', f"#energy_kwh = {machine.kwh:g}")

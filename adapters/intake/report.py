@@ -14,7 +14,7 @@ REPORT_VERSION = 1
 _SHOWN = 5
 
 
-def survey(feeder: Feeder, flow: PowerFlow) -> dict[str, Any]:
+def survey(feeder: Feeder, flow: PowerFlow, more_warnings: Iterable[str] = ()) -> dict[str, Any]:
     network, accuracy = feeder.network, linear_error(feeder, flow)
     kinds = Counter(shunt.kind for shunt in network.shunts)
     return {
@@ -41,7 +41,7 @@ def survey(feeder: Feeder, flow: PowerFlow) -> dict[str, Any]:
             for broken in broken_when_healthy(feeder)
         ],
         "approximated": list(network.notes),
-        "warnings": warnings(feeder),
+        "warnings": [*warnings(feeder), *more_warnings],
     }
 
 

@@ -1,7 +1,6 @@
 """Load a user's OpenDSS model safely, and solve it as given."""
 
 import math
-import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,24 +10,31 @@ import opendssdirect
 from dss import DSSException
 
 from adapters.opendss.script import Engine, Script, engine_message
-from adapters.opendss.windings import read_windings
+from adapters.opendss.windings import autotransformer_kv, read_windings
 from config.errors import InputError
 from config.text import find_file
 
 MAX_NODES = 250_000
 CONTROLS_OFF, CONTROLS_STATIC = -1, 0
 WHOLE_MATRIX = 2
+GENERATION = ("generator", "pvsystem", "storage")
 _CURRENT_LIMITED = 7
+_CONSTANT_IMPEDANCE = 2
+_ALL_AS_ADMITTANCE = 2
+_CLOSE = 2
 _CONTROLS_HUNT = 485
 """OpenDSS's error number for controls that are still acting at the last control iteration."""
 _INTERFACES = {
+    "line": "Lines",
+    "load": "Loads",
+    "generator": "Generators",
     "transformer": "Transformers",
     "capacitor": "Capacitors",
     "regcontrol": "RegControls",
     "swtcontrol": "SwtControls",
     "pvsystem": "PVsystems",
 }
-"""These keep a pointer of their own, which does not follow the circuit's active element."""
+"""These keep a pointer of their own, and can set it by number: finding a name is slow in a large class."""
 
 
 def new_engine() -> Engine:
@@ -42,7 +48,8 @@ def compile_model(path: Path | str, engine: Engine | None = None) -> Engine:
     """An engine that holds the model, solved as one snapshot with its regulator and capacitor controls.
 
     Every bus has a voltage base. Fuses, relays, reclosers and SwtControls are disabled, having left their
-    lines as the model sets them. A line that was disabled or open is enabled, and open at both ends.
+    lines as the model sets them. A line that was disabled or open is enabled, and open at both ends. A load
+    or generator that was open is disabled.
     """
     engine = engine or new_engine()
     load_model(Path(path), engine)
@@ -78,10 +85,12 @@ def load_model(path: Path, engine: Engine) -> Script:
 def each(engine: Engine, kind: str) -> Iterator[str]:
     """Make each element of a class active in turn. The library's own iterators skip disabled ones."""
     engine.Circuit.SetActiveClass(kind)
-    for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else ():
-        engine.Circuit.SetActiveElement(f"{kind}.{name}")
+    names = engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else ()
+    for number, name in enumerate(names, start=1):
         if kind in _INTERFACES:
-            getattr(engine, _INTERFACES[kind]).Name(name)
+            getattr(engine, _INTERFACES[kind]).Idx(number)
+        else:
+            engine.Circuit.SetActiveElement(f"{kind}.{name}")
         yield f"{kind}.{name}"
 
 
@@ -107,6 +116,8 @@ def converges(engine: Engine) -> bool:
     except DSSException as error:
         if error.args[0] != _CONTROLS_HUNT:
             raise
+        # The engine refuses to solve again until it has been given a command.
+        engine.Text.Command("")
         return False
     if not engine.Solution.Converged():
         return False
@@ -137,17 +148,36 @@ def _solve(engine: Engine) -> bool:
 
 
 def _settle(engine: Engine, path: Path) -> None:
-    if engine.SwtControls.Count():
-        # A SwtControl's action waits in the control queue until the next solution.
-        _solve(engine)
-        for _ in each(engine, "swtcontrol"):
-            engine.CktElement.Enabled(False)
+    _retire_switch_controls(engine)
+    for kind in ("load", *GENERATION):
+        for _ in each(engine, kind):
+            # Opened, a generator goes on generating, and a load draws a current that means nothing.
+            if engine.CktElement.IsOpen(1, 0):
+                engine.CktElement.Enabled(False)
+    if engine.Solution.LoadModel() == _ALL_AS_ADMITTANCE:
+        # In that mode a load keeps its first admittance, whatever power it is later given.
+        engine.Text.Command("set loadmodel=powerflow")
+        for load in engine.Loads:
+            load.Model(_CONSTANT_IMPEDANCE)
     for _ in each(engine, "line"):
         if not engine.CktElement.Enabled() or all(open_conductors(engine)):
             engine.CktElement.Enabled(True)
             set_closed(engine, False)
     _complete_bases(engine)
     require_convergence(engine, path)
+
+
+def _retire_switch_controls(engine: Engine) -> None:
+    """An action waits for the next solution, and for ever if the control is locked or controls are off."""
+    control = engine.SwtControls
+    for _ in each(engine, "swtcontrol"):
+        if engine.CktElement.Enabled():
+            action, pending = control.Action(), control.Action() != control.State()
+            engine.CktElement.Enabled(False)
+            if pending:
+                engine.Circuit.SetActiveElement(control.SwitchedObj())
+                set_closed(engine, action == _CLOSE)
+    engine.CtrlQueue.ClearQueue()
 
 
 def require_convergence(engine: Engine, path: Path) -> None:
@@ -182,6 +212,6 @@ def _nameplate_kv(engine: Engine) -> Iterator[float]:
     for _ in engine.Vsources:
         yield engine.Vsources.BasekV() * (1 if engine.Vsources.Phases() > 1 else math.sqrt(3))
     for _ in each(engine, "autotrans"):
-        yield from map(float, re.findall(r"[\d.]+", engine.Properties.Value("kvs")))
+        yield from autotransformer_kv(engine)
     for _ in engine.Transformers:
         yield from (winding.line_kv for winding in read_windings(engine))

@@ -5,12 +5,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from dss import SparseSolverOptions
 
-from adapters.opendss.compiling import WHOLE_MATRIX, converges, each, set_closed
+from adapters.opendss.compiling import GENERATION, WHOLE_MATRIX, converges, each, set_closed
 from adapters.opendss.controls import Controls
 from adapters.opendss.nodes import as_complex, node_names
 from adapters.opendss.script import Engine, quoted
-from adapters.opendss.shunts import DISPATCHERS, GENERATION, OTHER_INJECTIONS
+from adapters.opendss.shunts import DISPATCHERS, OTHER_INJECTIONS
 from formulation.arrays import Complexes, Floats
 from formulation.feeder import Feeder, Unit
 from formulation.flow import OperatingPoint, Solved
@@ -19,9 +20,10 @@ from formulation.network import GROUND, Network, Shunt
 _UNIT_BAND_PU = (0.6, 1.5)
 _STIFF_PU = 1e-5
 """A forming unit's reactance, on a base of 1 MVA."""
+_TOLERANCE_PU = 1e-4
 
-Draw = Sequence[tuple[str, complex]]
-"""Loads of the engine, each with the kVA that it is set to for a multiple of 1."""
+Draw = Sequence[tuple[int, complex]]
+"""Loads of the engine, by number, each with the kVA that it is set to for a multiple of 1."""
 
 
 class OpenDssFlow:
@@ -35,11 +37,14 @@ class OpenDssFlow:
         self._engine, self._feeder = engine, feeder
         network = feeder.network
         self._added = 0
+        self._numbers = {name.lower(): number for number, name in enumerate(each(engine, "load"), start=1)}
         self._draws = [self._draw(shunt) for shunt in network.shunts]
         self._following = {name: self._following_draw(unit) for name, unit in feeder.units.items()}
         self._forming = {name: self._add_sources(unit) for name, unit in feeder.units.items()}
         self._retire_generation()
-        # A load's admittance is fixed now and never again, so the iteration's path cannot depend on history.
+        engine.Solution.Convergence(_TOLERANCE_PU)
+        # A tap's move then patches the matrix, in place of building it again.
+        engine.YMatrix.SolverOptions(SparseSolverOptions.ReuseSymbolicFactorization)
         engine.Solution.BuildYMatrix(WHOLE_MATRIX, True)
         order = {name: index for index, name in enumerate(node_names(engine))}
         self._order = np.array([order[_node_name(network, node)] for node in range(len(network.node_bus))])
@@ -58,6 +63,8 @@ class OpenDssFlow:
         self._controls.prepare(point)
         self._switch(point)
         self._set_power(point)
+        # The iteration starts from each load's admittance, which follows its power only in a new matrix.
+        self._engine.YMatrix.SystemYChanged(True)
         converged = converges(self._engine)
         taps, scale = self._controls.settled(point)
         if not converged:
@@ -95,8 +102,8 @@ class OpenDssFlow:
 
     def _set_draw(self, draw: Draw, multiple: complex) -> None:
         loads = self._engine.Loads
-        for name, kva in draw:
-            loads.Name(name)
+        for number, kva in draw:
+            loads.Idx(number)
             loads.kW((kva * multiple).real)
             loads.kvar((kva * multiple).imag)
 
@@ -108,15 +115,12 @@ class OpenDssFlow:
         return np.array(output)
 
     def _draw(self, shunt: Shunt) -> Draw:
-        kind, _, name = shunt.name.partition(".")
-        if kind == "capacitor":
+        if shunt.kind == "capacitor":
             return ()
-        if kind != "load":
+        if (number := self._numbers.get(shunt.name)) is None:
             return self._add_loads(shunt.legs.tolist(), shunt.kva, shunt.rated_v, shunt.band_pu)
-        self._engine.Loads.Name(name)
-        if not shunt.closed:
-            set_closed(self._engine, True)
-        return [(name, complex(self._engine.Loads.kW(), self._engine.Loads.kvar()))]
+        self._engine.Loads.Idx(number)
+        return [(number, complex(self._engine.Loads.kW(), self._engine.Loads.kvar()))]
 
     def _following_draw(self, unit: Unit) -> Draw:
         probes = self._feeder.network.probes
@@ -131,12 +135,12 @@ class OpenDssFlow:
         for leg in legs:
             numbers = ".".join("0" if node == GROUND else str(network.node_phase[node]) for node in leg)
             bus = quoted(f"{network.buses[network.node_bus[max(leg)]]}.{numbers}")
-            name = self._add(
+            self._add(
                 "load",
                 f"phases=1 bus1={bus} kv={rated_v / 1e3} kw=1e-6 kvar=0 status=fixed "
                 f"vminpu={band[0]} vmaxpu={band[1]} vlowpu={min(band[0], 0.5)}",
             )
-            draw.append((name, kva / len(legs)))
+            draw.append((self._engine.Loads.Count(), kva / len(legs)))
         return draw
 
     def _add_sources(self, unit: Unit) -> list[str]:
@@ -148,7 +152,7 @@ class OpenDssFlow:
             name = self._add(
                 "vsource",
                 f"phases=1 bus1={quoted(_node_name(network, node))} basekv={kv} angle={angle} "
-                f"r1=0 x1={ohms} r0=0 x0={ohms}",
+                f"r1=0 x1={ohms} r0=0 x0={ohms} frequency={self._engine.Solution.Frequency()}",
             )
             sources.append(f"vsource.{name}")
         return sources

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from adapters.opendss.compiling import each, open_conductors
+from adapters.opendss.compiling import GENERATION, each, open_conductors
 from adapters.opendss.nodes import bus_of
 from adapters.opendss.script import Engine
-from adapters.opendss.shunts import DISPATCHERS, GENERATION
+from adapters.opendss.shunts import DISPATCHERS
 from formulation.inventory import Inventory, Machine
 
 _ACTS_ON = {
@@ -60,11 +60,13 @@ def _marked_switches(engine: Engine, controls: dict[str, str], notes: list[str])
 def _note_abnormal(engine: Engine, controls: dict[str, str], notes: list[str]) -> None:
     for name in each(engine, "swtcontrol"):
         normal, target = _SWITCH_STATES.get(engine.SwtControls.NormalState()), controls[name.lower()]
+        if engine.SwtControls.IsLocked():
+            notes.append(f"{target}: is locked in the model, which does not stop a command to it")
         engine.Circuit.SetActiveElement(target)
         present = "open" if all(open_conductors(engine)) else "closed"
         if normal not in (None, present):
             notes.append(
-                f"{target}: {name} calls it normally {normal}, but OpenDSS solves it {present}; "
+                f"{target}: {name} calls it normally {normal}, but the model leaves it {present}; "
                 f"{present} is taken as normal"
             )
 
@@ -73,7 +75,7 @@ def _left_out(engine: Engine) -> Iterator[str]:
     for kind in ("load", "capacitor", "transformer", "autotrans", "reactor", *GENERATION, "vsource"):
         for name in each(engine, kind):
             if not engine.CktElement.Enabled():
-                yield f"{name.lower()}: is disabled in the model"
+                yield f"{name.lower()}: is off in the model"
     for kinds, treatment in (
         (DISPATCHERS, "does not act; what it controls stays at its healthy output"),
         (

@@ -9,8 +9,8 @@ from adapters.opendss.compiling import CONTROLS_OFF, WHOLE_MATRIX, each, open_co
 from adapters.opendss.nodes import Nodes, as_complex, primitive_admittance
 from adapters.opendss.script import Engine
 from adapters.opendss.shunts import read_capacitor, read_generation, read_loads
-from adapters.opendss.voltages import ROOT_3, Wiring
-from adapters.opendss.windings import Winding, read_windings
+from adapters.opendss.voltages import ROOT_3, Nameplate, Wiring
+from adapters.opendss.windings import Winding, autotransformer_kv, read_windings
 from formulation.arrays import Floats
 from formulation.network import GROUND, Branch, Network, Regulator, Shunt, Source
 
@@ -26,7 +26,7 @@ def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], notes: li
     branches, capacitors, windings = _passive_elements(engine, nodes, notes)
     given_v, coordinates = _buses(engine)
     wiring = Wiring(nodes, branches, windings, sources, supplying)
-    bus_base_v, base_notes = wiring.bus_bases(given_v, source_v)
+    bus_base_v, base_notes = wiring.bus_bases(given_v, [*_autotransformer_v(engine, nodes), *source_v])
     base_v = bus_base_v[nodes.bus]
     for branch in branches:
         branch.rating_a[(branch.nodes == GROUND) | (base_v[branch.nodes] < _RATED_FROM_V)] = np.inf
@@ -35,7 +35,7 @@ def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], notes: li
         node_bus=nodes.bus,
         node_phase=nodes.phase,
         node_base_v=base_v,
-        healthy_v=nodes.v,
+        healthy_v=np.where(wiring.connected()[nodes.bus], nodes.v, 0),
         branches=tuple(branches),
         shunts=(*shunts, *capacitors),
         sources=tuple(source for source in sources if source.name in supplying),
@@ -56,9 +56,9 @@ def _buses(engine: Engine) -> tuple[Floats, dict[int, tuple[float, float]]]:
     return base_v, coordinates
 
 
-def _sources(engine: Engine, nodes: Nodes) -> tuple[list[Source], dict[str, float], set[str]]:
-    """With the nameplate voltage of each, to neutral, and the names of those that are not open."""
-    sources, nameplate_v, supplying = [], {}, set()
+def _sources(engine: Engine, nodes: Nodes) -> tuple[list[Source], list[Nameplate], set[str]]:
+    """With the nameplate of each, and the names of those that are not open."""
+    sources, nameplate_v, supplying = [], [], set()
     for source in engine.Vsources:
         name = f"vsource.{source.Name().lower()}"
         conductors, y = nodes.of_element(), primitive_admittance(engine)
@@ -71,8 +71,14 @@ def _sources(engine: Engine, nodes: Nodes) -> tuple[list[Source], dict[str, floa
         kept = phases if (conductors[phases:] == GROUND).all() else 2 * phases
         bus = nodes.buses_of_element()[0]
         sources.append(Source(name, bus, conductors[:kept], y[:kept, :kept], emf[:kept]))
-        nameplate_v[name] = source.BasekV() * 1e3 / (ROOT_3 if phases > 1 else 1)
+        nameplate_v.append((bus, source.BasekV() * 1e3 / (ROOT_3 if phases > 1 else 1)))
     return sources, nameplate_v, supplying
+
+
+def _autotransformer_v(engine: Engine, nodes: Nodes) -> Iterator[Nameplate]:
+    for _ in _enabled(engine, "autotrans"):
+        for bus, kv in zip(nodes.buses_of_element(), autotransformer_kv(engine), strict=True):
+            yield bus, kv * 1e3 / ROOT_3
 
 
 def _passive_elements(

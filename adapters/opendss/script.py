@@ -6,6 +6,8 @@ and encoding, and leave out the commands that would write, draw or run through t
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -43,10 +45,18 @@ _DATA_FILE = re.compile(
     re.IGNORECASE,
 )
 _COMMENT = re.compile(r"(?:^|\s)(?:!|//).*")
+_EDITS = frozenset({"edit", "more", "m", "open", "close", "enable", "disable", "var", "cd"})
+"""All that is still run after an error: solving a half-built circuit could only add noise."""
+_MOST_PROBLEMS = 10
+_GUARD_EVERY = 25_000
+
+
+class _Stop(Exception):
+    """There is no use in reading further."""
 
 
 class Script:
-    def __init__(self, engine: Engine, scratch: Path, guard: Callable[[], None], solve: Callable[[], None]):
+    def __init__(self, engine: Engine, scratch: Path, guard: Callable[[], None], solve: Callable[[], object]):
         """`guard` is called before slow work, and `solve` stands in for the script's `Solve`."""
         self._engine, self._scratch, self._guard, self._solve = engine, scratch, guard, solve
         executive = engine.Executive
@@ -55,39 +65,68 @@ class Script:
         self._reading: list[Path] = []
         self._folder = Path()
         self._where = ""
-        self._count = 0
+        self._count, self._next_guard = 0, _GUARD_EVERY
+        self._problems: list[str] = []
+        self._defined: set[str] = set()
         self.notes: list[str] = []
         self.files: dict[Path, None] = {}
         """In the order in which they were first read."""
 
     def run(self, path: Path) -> None:
+        """Goes on past a bad line, so as to report the next ones with it."""
+        with suppress(_Stop):
+            self._read(path)
+        if self._problems:
+            raise InputError(*self._problems)
+
+    def _read(self, path: Path) -> None:
         if path.resolve() in self._reading:
             raise InputError(f"{self._where}: {path.name} redirects to itself, directly or through others")
+        text = read_text(path)
         self._reading.append(path.resolve())
         self._folder = path.parent
         self.files[path] = None
-        for number, line in _command_lines(read_text(path)):
+        for number, line in _command_lines(text):
             self._where = f"{path}, line {number}"
             try:
                 self._execute(line)
             except DSSException as error:
-                raise InputError(f"{self._where}: {engine_message(error)}") from None
+                self._report(f"{self._where}: {engine_message(error)}")
+            except InputError as error:
+                self._report(*error.problems)
         self._reading.pop()
+
+    def _report(self, *problems: str) -> None:
+        self._problems += problems
+        if len(self._problems) >= _MOST_PROBLEMS:
+            self._problems.append(
+                f"{self._where}: stopped reading here; later errors may follow from the first"
+            )
+            raise _Stop
+
+    def _check_size(self) -> None:
+        try:
+            self._guard()
+        except InputError as error:
+            self._problems += error.problems
+            raise _Stop from None
 
     def _execute(self, line: str) -> None:
         self._count += 1
-        if self._count % 100_000 == 0:
-            self._guard()
         if _DEFINITION.match(line):
+            if line[0] != "~":
+                self._before_new(line)
             self._engine.Text.Command(self._with_data_files(line))
             return
-        (key, word), *arguments = self._words(line) or [("", "")]
+        (key, word), *arguments = list(self._words(line)) or [("", "")]
         command = "" if key else _expand(word, self._commands)
         if command in ("redirect", "compile"):
             folder = self._folder
-            self.run(self._named_file(line, arguments))
+            self._read(self._named_file(line, arguments))
             if command == "redirect":
                 self._folder = folder
+        elif self._problems and command in self._commands and command not in _EDITS:
+            return
         elif command in ("buscoords", "latlongcoords"):
             self._read_coordinates(command, line, arguments)
         elif command == "cd":
@@ -95,20 +134,33 @@ class Script:
         elif command in ("set", "solve", "solveall"):
             self._set(arguments)
             if command != "set":
-                self._guard()
+                self._check_size()
                 self._solve()
         elif command not in _REPORTS:
             if command == "calcvoltagebases":
-                self._guard()
+                self._check_size()
             self._engine.Text.Command("clear" if command == "clearall" else self._with_data_files(line))
 
-    def _words(self, line: str) -> list[tuple[str, str]]:
-        parser, words = self._engine.Parser, []
+    def _before_new(self, line: str) -> None:
+        """The engine's search for a duplicate makes compiling quadratic, so allow it only when we see one."""
+        if self._count >= self._next_guard:
+            self._next_guard = self._count + _GUARD_EVERY
+            self._check_size()
+        if not self._engine.Basic.NumCircuits():
+            self._defined.clear()
+            return
+        name = "".join(value.lower() for _, value in islice(self._words(line), 1, 2))
+        plain = "." in name and "@" not in name and not name.startswith(("circuit.", "vsource."))
+        self._engine.Settings.AllowDuplicates(plain and name not in self._defined)
+        self._defined.add(name)
+
+    def _words(self, line: str) -> Iterator[tuple[str, str]]:
+        parser = self._engine.Parser
         parser.AutoIncrement(False)
-        parser.CmdString(line)
-        while any(word := (parser.NextParam(), parser.StrValue())):
-            words.append(word)
-        return words
+        # This parser has no table of variables, and crashes the process if it meets one.
+        parser.CmdString(line.replace("@", "\x01"))
+        while any(word := (parser.NextParam(), parser.StrValue().replace("\x01", "@"))):
+            yield word
 
     def _set(self, arguments: list[tuple[str, str]]) -> None:
         for key, value in arguments:
@@ -126,7 +178,7 @@ class Script:
         self._folder = find_file(self._folder, self._substitute(name)) or self._folder
 
     def _read_coordinates(self, command: str, line: str, arguments: list[tuple[str, str]]) -> None:
-        self._guard()
+        self._check_size()
         try:
             copy = self._as_utf8(self._named_file(line, arguments))
             self._engine.Text.Command(f"{command} {quoted(str(copy))}")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from adapters.opendss.compiling import each
+from adapters.opendss.compiling import GENERATION, each
 from adapters.opendss.nodes import Nodes, primitive_admittance
 from adapters.opendss.script import Engine
 from adapters.opendss.windings import legs
@@ -25,8 +25,6 @@ _LOAD_MODELS = {
     7: (POWER, IMPEDANCE),
 }
 _EXPONENTIAL, _ZIPV = 4, 8
-_ALL_LOADS_AS_ADMITTANCE = 2
-GENERATION = ("generator", "pvsystem", "storage")
 OTHER_INJECTIONS = ("isource", "indmach012", "vccs")
 DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 
@@ -49,14 +47,11 @@ def read_loads(engine: Engine, nodes: Nodes, notes: list[str]) -> Iterator[Shunt
             zip_p,
             zip_q,
             (load.Vminpu(), load.Vmaxpu()),
-            closed=not engine.CktElement.IsOpen(1, 0),
         )
 
 
 def _load_shares(engine: Engine) -> tuple[Zip, Zip]:
     load = engine.Loads
-    if engine.Solution.LoadModel() == _ALL_LOADS_AS_ADMITTANCE:
-        return IMPEDANCE, IMPEDANCE
     if load.Model() == _EXPONENTIAL:
         return _nearest_zip(load.CVRwatts()), _nearest_zip(load.CVRvars())
     if load.Model() == _ZIPV:

@@ -19,6 +19,8 @@ _BASE_TOLERANCE = 0.12
 _ENERGISED_PU = 0.3
 
 Pair = tuple[int, int]
+Nameplate = tuple[int, float]
+"""A bus, and the rated voltage to neutral of something on it."""
 
 
 class Wiring:
@@ -30,7 +32,8 @@ class Wiring:
         sources: Sequence[Source],
         supplying: Collection[str],
     ) -> None:
-        self._nodes, self._sources = nodes, sources
+        self._nodes, self._sources, self._branches = nodes, sources, branches
+        self._supply_buses = [source.bus for source in sources if source.name in supplying]
         self._series = [branch for branch in branches if branch.name not in windings]
         self._transformers = [
             (branch, windings[branch.name]) for branch in branches if branch.name in windings
@@ -44,12 +47,18 @@ class Wiring:
         self._bus_v = np.zeros(len(nodes.buses))
         np.maximum.at(self._bus_v, nodes.bus, np.abs(nodes.v) * self._supplied_now)
 
-    def bus_bases(self, given_v: Floats, source_v: Mapping[str, float]) -> tuple[Floats, list[str]]:
+    def connected(self) -> Bools:
+        """By bus: whether closed branches join it to a source. OpenDSS leaves noise on the others."""
+        joins = ((b.buses[0], bus) for b in self._branches if b.closed for bus in b.buses[1:])
+        part = _components(len(self._nodes.buses), joins)
+        return np.isin(part, part[self._supply_buses])
+
+    def bus_bases(self, given_v: Floats, rated: Sequence[Nameplate]) -> tuple[Floats, list[str]]:
         """Line to neutral. OpenDSS picks the nearest listed base, however far, and any for a dead bus."""
         level = (branch for branch in self._series if not branch.name.startswith("autotrans."))
         joins = ((branch.buses[0], bus) for branch in level for bus in branch.buses[1:])
         zone = _components(len(given_v), joins)
-        nameplate = self._nameplates(zone, source_v)[zone]
+        nameplate = self._nameplates(zone, rated)[zone]
         live = self._bus_v > 0
         fits = np.abs(given_v - nameplate) <= _BASE_TOLERANCE * nameplate
         nearer = np.abs(given_v - self._bus_v) < np.abs(nameplate - self._bus_v)
@@ -86,9 +95,9 @@ class Wiring:
             self._bus_v[nodes.bus] > 0, self._supplied_now & energised, could_be_supplied & numbered_as_phase
         )
 
-    def _nameplates(self, zone: Ints, source_v: Mapping[str, float]) -> Floats:
-        """By zone: a source's voltage, or else that of the winding most likely to feed it."""
-        ranked = [((2, 0.0), source.bus, source_v[source.name]) for source in self._sources]
+    def _nameplates(self, zone: Ints, rated: Sequence[Nameplate]) -> Floats:
+        """By zone: the voltage in `rated`, or else that of the winding most likely to feed it."""
+        ranked = [((2, 0.0), bus, volts) for bus, volts in rated]
         for branch, windings in self._transformers:
             for bus, winding in zip(branch.buses, windings, strict=True):
                 lighting = winding.to_neutral and winding.kv < 1

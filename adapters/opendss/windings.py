@@ -1,6 +1,7 @@
 """Transformer windings: their nameplates and how they are connected."""
 
 import math
+import re
 from dataclasses import dataclass
 
 from adapters.opendss.script import Engine
@@ -66,3 +67,9 @@ def read_windings(engine: Engine) -> list[Winding]:
             )
         )
     return windings
+
+
+def autotransformer_kv(engine: Engine) -> list[float]:
+    """Line to line, for each winding of the active one. The library has no interface to them."""
+    factor = 1 if engine.CktElement.NumPhases() > 1 else math.sqrt(3)
+    return [factor * float(kv) for kv in re.findall(r"[\d.]+", engine.Properties.Value("kvs"))]
