@@ -34,8 +34,7 @@ class Screen:
         self._console.print(Text(printable(text), style), soft_wrap=True)
 
     def show(self, field: Field, story: Story, activity: str) -> None:
-        lines, story.lines = story.lines, []
-        for line in lines:
+        for line in story.take_lines():
             self._print(line)
         if self.is_watched:
             self._live.start()

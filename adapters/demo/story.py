@@ -1,5 +1,6 @@
 """The demo's timeline: what happened in the field, a line to each event or step."""
 
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import compress
@@ -31,8 +32,7 @@ class Story:
         self._served = field.truth.supplied
         self._served_kw = field.truth.served_kw
         self._violations = 0
-        self.lines: list[Line] = []
-        """Finished, and not yet shown."""
+        self._lines: list[Line] = []
         self.steps = 0
         self.last_change = field.now
         """When the field last did anything but follow a new set-point."""
@@ -63,6 +63,13 @@ class Story:
         self._violations = len(field.violations)
         self._served, self._served_kw = field.truth.supplied, field.truth.served_kw
 
+    def take_lines(self) -> list[Line]:
+        """What is new, in order of time. So whatever happens during a step waits for that step's line."""
+        until_s = self._step[0].at - self._start if self._step else math.inf
+        ready = sorted((line for line in self._lines if line.at_s <= until_s), key=lambda line: line.at_s)
+        self._lines = [line for line in self._lines if line.at_s > until_s]
+        return ready
+
     def alarm(self, alarm: dict[str, Any]) -> None:
         if alarm["state"] == "raised":
             self._add(self._field.now, "alarm", alarm["text"], "alarm")
@@ -77,11 +84,11 @@ class Story:
             self.steps += 1
             at_s = self._step[0].at - self._start
             text = _tell(self._step, self._served_before)
-            self.lines.append(Line(at_s, f"step {self.steps}", text, self._served_kw, "step"))
+            self._lines.append(Line(at_s, f"step {self.steps}", text, self._served_kw, "step"))
         self._step = []
 
     def _add(self, at: float, label: str, text: str, tone: Literal["event", "alarm", "violation"]) -> None:
-        self.lines.append(Line(at - self._start, label, text, self._field.truth.served_kw, tone))
+        self._lines.append(Line(at - self._start, label, text, self._field.truth.served_kw, tone))
 
 
 def _tell(step: list[Entry], served: set[str]) -> str:

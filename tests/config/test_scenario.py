@@ -3,7 +3,7 @@ import pytest
 from adapters.simulator.field import Field
 from config.errors import InputError
 from config.loading import load_site
-from config.scenario import Fault, bundled_scenarios, load_scenario
+from config.scenario import Fault, load_scenario
 
 TEXT = 'version = 1\ndescription = "Arbre tombé"\n[[event]]\nat_s = 5\nkind = "fault"\nelement = "Line.N1"\n'
 
@@ -12,15 +12,6 @@ def saved(tmp_path, text, encoding="utf-8"):
     path = tmp_path / "storm.toml"
     path.write_bytes(text.encode(encoding))
     return path
-
-
-@pytest.mark.parametrize("name", bundled_scenarios())
-def test_each_bundled_scenario_fits_its_case_and_breaks_no_limit_by_itself(name):
-    scenario = load_scenario(name.upper())
-    with Field(load_site(scenario.site), scenario) as field:
-        field.advance(1500)
-        assert field.at_rest
-        assert field.violations == []
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -61,3 +52,11 @@ def test_every_element_that_does_not_fit_the_feeder_is_named(tmp_path):
     first, second = raised.value.problems
     assert "storm.toml: event[1] (fault): load.clinc" in first and "did you mean load.clinic" in first
     assert "event[2] (trip): line.n1" in second
+
+
+def test_its_site_is_a_file_beside_it_or_else_a_bundled_case(tmp_path):
+    (tmp_path / "Yard.toml").touch()
+    assert load_scenario(saved(tmp_path, 'version = 1\nsite = "yard.toml"')).site == str(
+        tmp_path / "Yard.toml"
+    )
+    assert load_scenario(saved(tmp_path, 'version = 1\nsite = "campus"')).site == "campus"

@@ -21,6 +21,10 @@ New Transformer.reg phases=3 buses=[d e] kvs=[12.47 12.47] kvas=[5000 5000] xhl=
 New RegControl.reg transformer=reg winding=2 vreg=123 band=1 ptratio=60
 New Load.e bus1=e kv=12.47 kw=100 kvar=0 model=2
 """
+SECOND_GRID = """
+New Vsource.second bus1=other basekv=12.47 pu=1.0 mvasc3=2000 mvasc1=2000
+New Line.far bus1=other bus2=far r1=0.1 x1=0.2 r0=0.3 x0=0.6 c1=0 c0=0 length=0.2
+"""
 MARKINGS = """
 New Line.fused bus1=d bus2=f switch=yes
 New Fuse.f monitoredobj=line.fused ratedcurrent=1000
@@ -68,11 +72,11 @@ def test_a_flow_with_no_solution_is_recorded_and_the_field_recovers(tmp_path):
     assert desk.last("ami/load.e")["kw"] == pytest.approx(1000, abs=0.5)
 
 
-def test_a_dead_section_with_no_path_to_ground_does_not_spoil_an_island(tmp_path):
-    bare_lines = "\n".join(f"Edit Line.{name} c1=0 c0=0" for name in ("head", "ab", "bc", "ad", "tie"))
-    desk = Desk(yard_site(tmp_path, bare_lines, generator=[GEN]), start="blackout")
+@pytest.mark.parametrize("load", ["", "New Load.far bus1=far kv=12.47 kw=60 kvar=15"], ids=["bare", "loaded"])
+def test_a_dead_section_with_no_path_to_ground_does_not_spoil_an_island(tmp_path, load):
+    desk = Desk(yard_site(tmp_path, SECOND_GRID + load, generator=[GEN]), start="blackout")
     desk.inject(Supply(live=False))
-    desk.close("line.ab", "line.ad", "load.c")
+    desk.close("load.c")
     desk.form()
     desk.wait(120)
     assert desk.broken == []

@@ -1,0 +1,98 @@
+"""What the demo chooses to show, how it tells it, and its clock."""
+
+import shutil
+
+import pytest
+
+from adapters.demo.pace import Pace
+from adapters.demo.plot import choose, default_event, shortfall
+from adapters.demo.story import Story
+from config.errors import InputError
+from config.loading import CASES
+from config.scenario import Expect, Fault, Supply, Tag
+from config.site import Control
+from tests.adapters.simulator.yard import GEN, Desk, yard_site
+
+
+@pytest.mark.parametrize(
+    ("site", "scenario", "name", "served_kw"),
+    [
+        (None, None, "ieee123", 3370),
+        ("Campus", None, "campus", 1000),
+        (None, "campus-outage", "campus", 1000),
+    ],
+)
+def test_a_bundled_case_and_its_scenario_find_each_other(site, scenario, name, served_kw):
+    loaded, script = choose(site, scenario)
+    assert (loaded.name, script.expect.served_kw) == (name, served_kw)
+
+
+@pytest.mark.parametrize("case", [path.stem for path in CASES.glob("*.toml")])
+def test_every_bundled_case_has_a_scenario(case):
+    assert choose(case, None)[1].site == case
+
+
+def test_a_site_of_the_user_s_own_inherits_nothing_from_its_namesake(tmp_path):
+    own = shutil.copy(CASES / "campus.toml", tmp_path)
+    assert choose(own, None)[1] is None
+    assert choose(own, "campus-outage")[1].expect == Expect()
+
+
+def test_the_improvised_fault_leaves_load_to_be_fed_over_a_tie(tmp_path):
+    assert default_event(Desk(yard_site(tmp_path)).truth) == Fault(element="line.ab")
+
+
+def test_with_no_tie_it_is_the_grid_that_goes_if_a_unit_can_take_over(tmp_path):
+    radial = {"switches": ["line.head", "line.ab"]}
+    assert default_event(Desk(yard_site(tmp_path, feeder=radial, generator=[GEN])).truth) == Supply(
+        live=False
+    )
+    assert default_event(Desk(yard_site(tmp_path, feeder=radial)).truth) == Fault(element="line.ab")
+    with pytest.raises(InputError, match="nothing to show"):
+        default_event(Desk(yard_site(tmp_path, feeder={"switches": []})).truth)
+
+
+def test_a_field_that_falls_short_is_told_apart(tmp_path):
+    desk = Desk(yard_site(tmp_path))
+    assert shortfall(desk.truth, Expect(served_kw=1000, normal=True)) is None
+    desk.send("line.bc", "open")
+    assert "700 kW is served" in shortfall(desk.truth, Expect(served_kw=1000))
+    desk.close("line.tie")
+    assert shortfall(desk.truth, Expect(served_kw=1000)) is None
+    assert "normal configuration" in shortfall(desk.truth, Expect(served_kw=1000, normal=True))
+
+
+def test_the_story_runs_in_order_of_time_and_tells_shedding_from_holding_back(tmp_path):
+    desk = Desk(yard_site(tmp_path))
+    story = Story(desk.field)
+
+    def send(step, device):
+        desk.send(device, "open", step=step)
+        story.follow()
+
+    send(1, "line.bc")
+    desk.inject(Tag(element="bus.c"))
+    story.follow()
+    assert story.take_lines() == []
+    send(2, "load.c")
+    send(2, "load.d")
+    story.end_step()
+    assert [(line.label, line.text, line.served_kw) for line in story.take_lines()] == [
+        ("step 1", "open bc", 700),
+        ("field", "bus.c tagged", 700),
+        ("step 2", "hold back c; shed d", 300),
+    ]
+    desk.wait(3600)
+    story.follow()
+    assert story.unserved_kwh == pytest.approx(700, abs=1)
+
+
+@pytest.mark.parametrize("timeout_s", [None, 2])
+def test_a_hitch_of_the_machine_never_runs_out_a_timeout(timeout_s, monkeypatch):
+    monkeypatch.setattr("adapters.demo.pace.time", type("Frozen", (), {"monotonic": lambda: 0.0}))
+    control = Control(command_timeout_s=timeout_s)
+    pace = Pace(control, 0, watched=False)
+    pace.make_up(10, "planning")
+    assert pace.clock.monotonic() == 0
+    pace.make_up(10, "waiting")
+    assert 0 < pace.clock.monotonic() < control.command_timeout / 4
