@@ -12,6 +12,7 @@ from config.site import Mode
 from controller.view import View
 from formulation.plan import Status, Timing
 
+_RESULTS = ("sent", "confirmed", "timed_out", "withheld", "unsent")
 _CYCLE_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 30)
 
 
@@ -38,6 +39,7 @@ class _Scrape:
         view, gauge, counter = self.view, GaugeMetricFamily, CounterMetricFamily
         modes = {mode: mode == view.mode for mode in get_args(Mode)}
         alarms = Tally(alarm.kind for alarm in view.alarms)
+        results = dict.fromkeys(_RESULTS, 0) | dict(view.commands)
         yield _labelled(gauge, "ssr_site_info", "The site's name", "site", {view.site: 1})
         yield gauge("ssr_healthy", "1 while /healthz reports no problem", self.healthy)
         yield _labelled(gauge, "ssr_mode", "1 for the mode in force", "mode", modes)
@@ -46,7 +48,7 @@ class _Scrape:
         yield gauge("ssr_stale_devices", "Devices that are stale, bad or never heard", len(view.unknown))
         yield gauge("ssr_faults", "Faults on record", len(view.faults))
         yield _labelled(gauge, "ssr_alarms", "Standing alarms, by kind", "kind", alarms)
-        yield _labelled(counter, "ssr_commands", "Commands, by result", "result", view.commands)
+        yield _labelled(counter, "ssr_commands", "Commands, by result", "result", results)
         yield _labelled(counter, "ssr_messages_dropped", "Messages dropped", "reason", self.dropped)
 
 

@@ -76,6 +76,12 @@ const diagram = (() => {
     return style ? [svgElement("path", { class: style, d: block.lastChild.getAttribute("d") })] : [];
   }
 
+  function raised(element) {
+    const copy = element.cloneNode(true);
+    copy.firstChild.remove();
+    return copy;
+  }
+
   const onDevice = ({ kind }) => kind === "switches" || kind === "sources";
 
   function where(thing) {
@@ -94,6 +100,9 @@ const diagram = (() => {
       });
     }
     svg.querySelector(".halos").replaceChildren(...elements("blocks").flatMap(halo));
+    // Switches can stand almost on one spot, and the one that is operated must not be underneath.
+    const operated = elements("switches").filter((_, i) => has(frame.switches[i], "operated"));
+    svg.querySelector(".raised").replaceChildren(...operated.map(raised));
     const marker = svg.querySelector(".marker");
     marker.setAttribute("visibility", picked ? "visible" : "hidden");
     if (picked) marker.setAttribute("transform", `translate(${where(picked).x} ${where(picked).y})`);
