@@ -14,7 +14,7 @@ from formulation.limits import (
     negative_sequence,
     step_limits,
 )
-from formulation.state import State, drain_kw, usable_kwh
+from formulation.state import State, charge, drain_kw, usable_kwh
 from formulation.topology import barred
 
 KW_TOLERANCE = 0.02
@@ -179,6 +179,11 @@ def _unit_limits(now: Checked, before: Checked | None) -> list[Violation]:
             ("kva", abs(kva), -np.inf, spec.kva or np.inf),
             ("energy", drain_kw(spec, kva.real) * hours, -np.inf, usable_kwh(spec, now.state.unit(name))),
         ]
+        if spec.kind == "storage":
+            room_kwh = (1 - charge(spec, now.state.unit(name))) * (spec.energy_kwh or 0)
+            ranges.append(
+                ("full", kva.real, -room_kwh / spec.efficiency * 3600 / site.control.step_s, np.inf)
+            )
         if abs(kva) > IDLE_SHARE * spec.p_kw[1]:
             ranges.append(("reactive", kva.imag, *spec.q_kvar))
             unbalance = abs(negative_sequence(phases)) / abs(kva)

@@ -17,6 +17,7 @@ SINGLE_DECISIONS = 20
 MOST_DECISIONS = 60
 CHEAP = 0.1
 """Rounding up is taken without trying the other way if it costs less than this."""
+MAX_VALUE_SCALING = 4
 
 
 class _Relaxation:
@@ -27,6 +28,8 @@ class _Relaxation:
             ("output_flag", False),
             ("threads", 1),
             ("presolve", "off"),
+            ("simplex_scale_strategy", MAX_VALUE_SCALING),
+            ("simplex_iteration_limit", 500 + 2 * len(columns)),
             ("time_limit", max(seconds, 1e-3)),  # It counts every run of this instance.
         ):
             self._highs.setOptionValue(name, value)
@@ -51,6 +54,11 @@ class _Relaxation:
     def solve(self) -> tuple[float, Floats]:
         """The cost, infinite if there is no solution, and the values."""
         self._highs.run()
+        if self._highs.getModelStatus() == highspy.HighsModelStatus.kIterationLimit:
+            # Among many equal solutions the simplex can stall. Presolve gives it a different problem.
+            self._highs.clearSolver()
+            self._highs.setOptionValue("presolve", "on")
+            self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return np.inf, np.zeros(0)
         return self._highs.getInfo().objective_function_value, np.array(self._highs.getSolution().col_value)

@@ -70,6 +70,7 @@ def _stacked(blocks: list[Rows], columns: int) -> Sparse:
     column = np.concatenate([empty, *(rows.column for rows in blocks)])
     value = np.concatenate([empty, *(rows.value for rows in blocks)])
     matrix = sp.csr_array((value, (row, column)), shape=(starts[-1], columns))
+    matrix.data[np.abs(matrix.data) < 1e-9] = 0
     matrix.eliminate_zeros()
     return matrix
 

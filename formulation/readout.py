@@ -8,7 +8,7 @@ from formulation.arrays import Bools, Floats
 from formulation.model import Model
 from formulation.snapshot import UnitState
 from formulation.state import State, aged
-from formulation.topology import operable, stopped, stranded_followers
+from formulation.topology import neighbours, operable, stopped, stranded_followers
 
 WHOLE = 0.999
 """A forecast shows a load as served only when all of it is."""
@@ -37,7 +37,15 @@ def state_after(model: Model, values: Floats, step: int, before: State) -> State
     live[model.routes.block[on]] = True
     # A forming unit that takes time to start will energise its block unannounced, so that is cleared first.
     waiting = [model.feeder.units[name].block for name, unit in units.items() if unit.mode == "forming"]
-    live[waiting] = True
+    for block in waiting:
+        live[block] = True
+        waiting += [
+            other
+            for switch, other in neighbours(model.feeder, block)
+            if not live[other]
+            and switch.name in before.snapshot.closed
+            and not operable(before.snapshot, switch.name)
+        ]
     closed = _switches(model, on, live, before) | _shunts(model, values, step, live, before)
     taps = dict(before.snapshot.taps)
     for name, columns in model.taps.items():

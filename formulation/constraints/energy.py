@@ -76,8 +76,8 @@ def charge_room(model: Model) -> None:
     machines = [model.machines[m] for m in chosen]
     so_far = np.tri(len(model.step)) * model.site.control.step_s / 3600 * (model.step > 0)
     gained = _over_time(model.p[chosen], so_far, len(model.program.low))
-    # It must also have room for what it takes in while it ramps down.
-    stop_h = model.rated(
+    # It must also have room for what it takes in until the next command, and then while it ramps down.
+    stop_h = model.site.control.step_s / 3600 + model.rated(
         [max(-m.spec.p_kw[0], 0) / (m.spec.ramp_kw_per_min or np.inf) / 120 for m in machines]
     )
     gained += Rows.of(model.p[chosen], stop_h * (model.step > 0))
