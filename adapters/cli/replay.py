@@ -50,7 +50,7 @@ def replay(
         with working("Replaying"):
             feeder, flow = open_site(loaded)
             plan = partial(Planner(feeder, flow).plan, deadline_s=PATIENCE * loaded.control.deadline)
-            story = tell(feeder, plan, history.records(start), start, end)
+            story = tell(feeder, plan, history, start, end)
     if story is None:
         raise InputError(
             f"{history.path}: nothing is recorded" + " between those times" * bool(since or until)

@@ -33,6 +33,7 @@ PROBE_S = 1.5
 RETRY_S = (0.2, 2.0)
 """The first and the longest wait between attempts."""
 MAX_UNACKNOWLEDGED = 20_000
+READ_AHEAD_BYTES = 32 * 1024
 LEAST_PATIENCE_S = 1.5
 """With a silent broker that has yet to acknowledge a message that expires."""
 
@@ -54,9 +55,33 @@ class Subscription(NamedTuple):
     """Also flag a live message that its sender asked to have retained. MQTT 5 alone can tell."""
 
 
+class _Client(paho.Client):
+    """Reads ahead. Left alone, paho makes four system calls for each message, and each gives up the GIL."""
+
+    _ahead, _taken, _may_read = b"", 0, True
+
+    def turn(self, timeout_s: float) -> MQTTErrorCode:
+        """One pass of paho's loop, and then all the other messages that came in the same read."""
+        code = self.loop(timeout_s)
+        # With no further read, a flood cannot keep us from writing or from the keepalive.
+        self._may_read = False
+        while code == MQTTErrorCode.MQTT_ERR_SUCCESS and self._taken < len(self._ahead):
+            code = self.loop_read()
+        self._may_read = True
+        return code
+
+    def _sock_recv(self, bufsize: int) -> bytes:
+        if self._taken >= len(self._ahead):
+            if not self._may_read:
+                raise BlockingIOError
+            self._ahead, self._taken = super()._sock_recv(max(bufsize, READ_AHEAD_BYTES)), 0
+        self._taken += bufsize
+        return self._ahead[self._taken - bufsize : self._taken]
+
+
 @dataclass
 class _Session:
-    client: paho.Client
+    client: _Client
     five: bool
     accepted: bool = False
     ready: bool = False
@@ -220,7 +245,7 @@ class Connection:
     def _pump(self, session: _Session) -> str:
         patience_s = PROBE_S if session.five and self._broker.protocol is None else HANDSHAKE_S
         started = time.monotonic()
-        while (code := session.client.loop(0.2)) == MQTTErrorCode.MQTT_ERR_SUCCESS:
+        while (code := session.client.turn(0.2)) == MQTTErrorCode.MQTT_ERR_SUCCESS:
             if session.abandoned:
                 return "we ended the session, to start afresh"
             if session.fell_silent():
@@ -231,7 +256,7 @@ class Connection:
         return session.refusal or paho.error_string(code)
 
     def _new_session(self, five: bool) -> _Session:
-        client = paho.Client(
+        client = _Client(
             CallbackAPIVersion.VERSION2,
             self._client_id,
             protocol=paho.MQTTv5 if five else paho.MQTTv311,

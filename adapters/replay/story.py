@@ -1,16 +1,18 @@
 """One pass over a journal: the timeline, the outage's cost, and the two sets of commands."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from adapters.journal.format import Kind, Record
+from adapters.journal.reading import History
 from adapters.phrases import action_text
 from adapters.replay.differences import CommandJson, Difference, compare
 from adapters.replay.player import Player
 from adapters.replay.supply import Cost, Supply
 from adapters.web.outage import Moment
+from config.errors import InputError
 from controller.events import Report, event_from_json
 from formulation.feeder import Feeder
 from formulation.plan import Action, Plan, Stage
@@ -111,15 +113,21 @@ class _Teller:
 
 
 def tell(
-    feeder: Feeder, plan: Callable[[Snapshot], Plan], records: Iterable[Record], since: float, until: float
+    feeder: Feeder, plan: Callable[[Snapshot], Plan], history: History, since: float, until: float
 ) -> Story | None:
     """None if nothing was recorded between the two times. Earlier records only bring the core up to date."""
     teller, heard = None, False
-    for record in records:
+    for record in history.records(since):
         if record.ts > until:
             break
-        teller = teller or _Teller(feeder, plan, record, max(since, record.ts))
-        teller.read(record)
+        try:
+            teller = teller or _Teller(feeder, plan, record, max(since, record.ts))
+            teller.read(record)
+        except (KeyError, TypeError) as error:
+            raise InputError(
+                f"{history.path}: the {record.kind} record at {record.ts:.3f} cannot be replayed "
+                f"({error!r}): it may be damaged. Leave it out with --until, or with a later --since"
+            ) from error
         heard |= record.ts >= since
     return teller.finish() if teller and heard else None
 

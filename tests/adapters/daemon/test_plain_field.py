@@ -20,14 +20,14 @@ TRANSFER = ["open line.far", "close line.tie"]
 
 
 @contextlib.contextmanager
-def village(folder, *site_options):
+def village(folder, *site_options, mode="automatic"):
     """A healthy feeder, with a controller that has heard it all."""
     site = write_village(folder, *site_options)
     with (
         Mosquitto(folder) as broker,
         PlainField(broker.port) as field,
-        Listener(broker.settings, f"{ROOT}status", f"{ROOT}alarm") as heard,
-        controller(folder, site, broker.url, "--mode", "automatic") as daemon,
+        Listener(broker.settings, f"{ROOT}status", f"{ROOT}answer") as heard,
+        controller(folder, site, broker.url, "--mode", mode) as daemon,
     ):
 
         def status():
@@ -151,3 +151,36 @@ def test_a_worker_that_hangs_is_replaced_and_a_broker_that_hangs_costs_no_device
         run.settle(1000)
         wait_for(lambda: not run.status()["in_flight"])
     assert daemon.records("device.given_up") == []
+
+
+def test_an_operator_approves_a_plan_while_a_second_controller_stays_off(tmp_path):
+    with village(tmp_path, mode="advisory") as run:
+        field, first, site, url = run.field, run.daemon, run.site, run.broker.url
+        request = {"action": "mode", "mode": "automatic"}
+        run.heard.publish(f"{ROOT}operator", {"id": "kept", "ts": time.time(), **request}, retain=True)
+        run.heard.publish(f"{ROOT}operator", {"id": "old", "ts": time.time() - 3600, **request})
+        with controller(tmp_path, site, url, "--mode", "automatic", name="second", state="other") as second:
+            field.fault("line.span", "b", trips="line.middle")
+            first.wait_until(lambda: run.status()["activity"] == "awaiting_approval")
+            shown = ssr("status", site, "--broker", url)
+            refused = ssr("operate", site, "approve", "no-such-plan", "--broker", url)
+            second.wait_until(lambda: any(r["kind"] == "rival" for r in second.records("alarm.raised")))
+            second.wait_for("listening.finished")
+            assert field.commands == []
+            taken = ssr("operate", site, "approve", shown.stdout.split()[-1], "--broker", url)
+            run.settle(800)
+            assert len({status["run"] for status in run.heard.json(f"{ROOT}status")}) == 1
+
+            # The second comes forward when the first has gone, but stays off; and it now has a will.
+            first.kill()
+            gone = run.status()["run"]
+            second.wait_until(lambda: run.status()["run"] != gone and run.status()["online"])
+            assert run.status()["mode"] == "off"
+        wait_for(lambda: not run.status()["online"])
+        offline = ssr("status", site, "--broker", url)
+    assert (shown.returncode, refused.returncode, taken.returncode, offline.returncode) == (0, 1, 0, 1)
+    assert all(text in shown.stdout for text in ("advisory, awaiting approval", "line.span", *TRANSFER))
+    assert "refused" in refused.stderr
+    assert "OFFLINE" in offline.stdout
+    assert [answer["ok"] for answer in run.heard.json(f"{ROOT}answer")] == [False, False, False, True]
+    assert (field.did(), second.records("command.sent")) == (TRANSFER, [])

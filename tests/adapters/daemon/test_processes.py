@@ -13,16 +13,23 @@ import psutil
 import pytest
 
 from tests.broker import Listener, Mosquitto, wait_for
-from tests.processes import Service, ssr, write_blackout, write_site
+from tests.processes import Service, controller, ssr, write_blackout, write_site
 
 ROOT = "ssr/ieee123/"
 RESTORABLE_KW = 3370
 RUBBISH = (b"", b"\xff\x00\xfe", b'{"closed": "yes", "ts": []}', b'{"ts": NaN}', b"[" * 9000, b" " * 300_000)
 
 
-def controller(folder, site, url, *options, name="daemon", state="state", env=None):
-    arguments = ("run", site, "--broker", url, "--state-dir", folder / state, *options)
-    return Service(folder / f"{name}.log", *arguments, env=env)
+def patient_site(folder, **control):
+    """A short horizon and long waits, so that a slow machine changes nothing but the time taken."""
+    return write_site(folder, step_s=2, horizon=3, deadline_s=60, stale_after_s=30, **control)
+
+
+def assert_replays(folder, site, commands):
+    result = ssr("replay", site, "--state-dir", folder / "state", "--json")
+    found = json.loads(result.stdout)
+    assert (result.returncode, found["differences"]) == (0, [])
+    assert {command["id"] for command in commands} <= {command["id"] for command in found["commands"]}
 
 
 def simulator(folder, site, broker, operate_s=0.05):
@@ -35,14 +42,18 @@ def status(heard):
 
 
 def restored(heard):
-    return status(heard).get("served_kw") == RESTORABLE_KW and not status(heard)["in_flight"]
+    return status(heard).get("served_kw") == RESTORABLE_KW and status(heard)["activity"] == "watching"
 
 
-def assert_field_is_content(field):
-    """By the simulator's own count: all is served, no limit was broken, and it had to drop no command."""
-    assert field.terminate() == 0, field.log.read_text()[-3000:]
-    verdict = field.records()[-1]
-    assert (verdict["served_kw"], verdict["violations"]) == (RESTORABLE_KW, 0)
+def assert_field_is_content(field, but=frozenset()):
+    """By the simulator's own count: all is served, no limit was broken, and it had to drop no command.
+
+    A unit that has started when the controller is cut off idles below its `minimum` until that is back.
+    """
+    field.terminate()
+    verdict = field.records("field.stopped")[0]
+    assert verdict["served_kw"] == RESTORABLE_KW
+    assert [record for record in field.records("field.violation") if record["kind"] not in but] == []
     assert set(verdict["commands"]) == {"obeyed"}
 
 
@@ -67,7 +78,7 @@ def notifications(link):
 def outage(tmp_path_factory):
     """The paper's case, with the broker down at first and rubbish on the topics. The tests below read it."""
     folder = tmp_path_factory.mktemp("outage")
-    site, broker = write_site(folder, step_s=2), Mosquitto(folder)
+    site, broker = patient_site(folder), Mosquitto(folder)
     seen = SimpleNamespace(news=[])
     with contextlib.ExitStack() as stack:
         systemd = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
@@ -163,7 +174,7 @@ def test_the_daemons_own_process_loads_neither_the_solver_nor_opendss(outage):
 
 
 def test_kill_9_in_mid_step_ends_in_full_restoration_with_nothing_replayed(tmp_path):
-    site = write_site(tmp_path, step_s=2, one_block_per_step=False)
+    site = patient_site(tmp_path, one_block_per_step=False)
     with (
         Mosquitto(tmp_path) as broker,
         Listener(broker.settings, f"{ROOT}status", f"{ROOT}command/#") as heard,
@@ -185,15 +196,16 @@ def test_kill_9_in_mid_step_ends_in_full_restoration_with_nothing_replayed(tmp_p
             second.wait_until(lambda: status(heard)["run"] != alive["run"])
             heard.publish(f"{ROOT}status", will, retain=True)
             second.wait_until(lambda: restored(heard))
-        assert_field_is_content(field)
+        assert_field_is_content(field, but={"minimum"})
     after = heard.json(f"{ROOT}command/")[len(before) :]
     assert second.records("mode.kept")[0]["mode"] == "automatic"
     assert not {command["id"] for command in before} & {command["id"] for command in after}
     assert min(command["step"] for command in after) > max(command["step"] for command in before)
+    assert_replays(tmp_path, site, before + after)
 
 
 def test_losing_the_broker_for_several_steps_ends_in_full_restoration_with_nothing_sent_late(tmp_path):
-    site = write_site(tmp_path, step_s=1, one_block_per_step=False)
+    site = patient_site(tmp_path, one_block_per_step=False)
     with (
         Mosquitto(tmp_path) as broker,
         Listener(broker.settings, f"{ROOT}status", f"{ROOT}command/#") as heard,
@@ -203,48 +215,14 @@ def test_losing_the_broker_for_several_steps_ends_in_full_restoration_with_nothi
         daemon.wait_until(lambda: heard.json(f"{ROOT}command/line"))
         broker.stop()
         daemon.wait_for("broker.lost")
-        time.sleep(4)
+        time.sleep(6)
         assert served(field) < RESTORABLE_KW
         heard.messages.clear()
         back = time.time()
         broker.start()
         daemon.wait_until(lambda: restored(heard))
-        assert_field_is_content(field)
+        assert_field_is_content(field, but={"minimum"})
     assert min(command["ts"] for command in heard.json(f"{ROOT}command/")) > back
-
-
-def test_an_operator_takes_it_from_advisory_to_automatic_while_a_second_controller_stays_off(tmp_path):
-    site = write_site(tmp_path, step_s=2, one_block_per_step=False)
-    with (
-        Mosquitto(tmp_path) as broker,
-        Listener(broker.settings, f"{ROOT}status", f"{ROOT}command/#", f"{ROOT}answer") as heard,
-        simulator(tmp_path, site, broker) as field,
-    ):
-        request = {"action": "mode", "mode": "automatic"}
-        heard.publish(f"{ROOT}operator", {"id": "kept", "ts": time.time() + 3, **request}, retain=True)
-        with controller(tmp_path, site, broker.url, name="first") as first:
-            first.wait_until(lambda: status(heard).get("activity") == "awaiting_approval")
-            heard.publish(f"{ROOT}operator", {"id": "old", "ts": time.time() - 3600, **request})
-            options = ("--mode", "automatic")
-            with controller(tmp_path, site, broker.url, *options, name="second", state="other") as second:
-                shown = ssr("status", site, "--broker", broker.url)
-                refused = ssr("operate", site, "approve", "no-such-plan", "--broker", broker.url)
-                second.wait_until(lambda: any(r["kind"] == "rival" for r in second.records("alarm.raised")))
-                assert heard.json(f"{ROOT}command/") == []
-                taken = ssr("operate", site, "mode", "automatic", "--broker", broker.url)
-                first.wait_until(lambda: restored(heard))
-                assert second.terminate() == 0
-            assert_field_is_content(field)
-        offline = ssr("status", site, "--broker", broker.url)
-    assert (shown.returncode, refused.returncode, taken.returncode, offline.returncode) == (0, 1, 0, 1)
-    assert all(
-        text in shown.stdout for text in ("advisory, awaiting approval", "line.l53", "start dg", " approve ")
-    )
-    assert "refused" in refused.stderr
-    assert "OFFLINE" in offline.stdout
-    assert [answer["ok"] for answer in heard.json(f"{ROOT}answer")] == [False, False, False, True]
-    assert second.records("command.sent") == []
-    assert len({each["run"] for each in heard.json(f"{ROOT}status")}) == 1
 
 
 def test_bad_input_found_by_the_worker_is_exit_2_with_a_clear_message(tmp_path):

@@ -1,9 +1,10 @@
+import random
 import signal
 import threading
 
 import pytest
 
-from adapters.mqtt.client import Connection, Message, Subscription
+from adapters.mqtt.client import READ_AHEAD_BYTES, Connection, Message, Subscription
 from config.broker import Broker
 from config.errors import InputError
 from config.loading import load_site
@@ -48,6 +49,44 @@ def test_a_broker_that_falls_silent_is_given_up(broker):
         broker.process.send_signal(signal.SIGSTOP)
         wait_for(lambda: downs)
         assert not connection.connected
+
+
+def test_a_command_that_is_not_acknowledged_ends_the_session_long_before_the_keepalive(broker):
+    downs = []
+    with Connection(speaking(broker, "5", keepalive_s=600), "test", on_down=downs.append) as connection:
+        assert connection.wait_up(30)
+        broker.process.send_signal(signal.SIGSTOP)
+        assert connection.publish(Message("command", b"", 1), expiry_s=1)
+        assert "unacknowledged" in wait_for(lambda: downs)[0]
+
+
+@pytest.mark.parametrize("protocol", ["5", "3.1.1"])
+def test_a_burst_arrives_whole_and_in_order_however_it_falls_across_reads(broker, protocol):
+    sizes = [number * 37 % 300 for number in range(800)]
+    sizes[100:100] = READ_AHEAD_BYTES - 1, READ_AHEAD_BYTES, 40 * READ_AHEAD_BYTES
+    payloads = [random.Random(size).randbytes(size) for size in sizes]
+    with Listener(speaking(broker, protocol), "t") as heard:
+        for payload in payloads:
+            heard.publish("t", payload, qos=0)
+        wait_for(lambda: len(heard.messages) == len(payloads))
+    assert [message.payload for message in heard.messages] == payloads
+
+
+def test_a_renewed_session_has_a_new_will_and_the_old_one_is_never_sent(broker):
+    wills = (Message("will", str(number).encode(), 1) for number in range(9))
+    ups, downs = threading.Semaphore(0), []
+    with (
+        Listener(broker.settings, "will") as listener,
+        Connection(
+            broker.settings, "test", will=lambda: next(wills), on_up=ups.release, on_down=downs.append
+        ) as connection,
+    ):
+        assert ups.acquire(timeout=30)
+        connection.renew()
+        assert ups.acquire(timeout=30)
+        assert downs == []
+        connection.reconnect()
+        assert wait_for(lambda: listener.json("will")) == [1]
 
 
 def test_a_callback_that_raises_does_not_end_the_session(broker):
