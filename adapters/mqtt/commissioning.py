@@ -56,8 +56,10 @@ class Findings:
         lines = [f"Heard {self.messages} messages in {self.listened_s:g} s on {self.broker}."]
         if self.error:
             lines = [*lines * bool(self.listened_s), self.error]
+        elif not self.messages:
+            lines.append("Check the topics and this user's right to read them, or give --listen longer.")
         sections = {
-            "Never heard": [" ".join(point.values()) for point in self.never_heard],
+            "Never heard": ["{device} {field}, at {point}".format_map(each) for each in self.never_heard],
             "Position differs from the model's": [
                 "{device}: {reported}, but {model} in the model".format_map(each) for each in self.positions
             ],
@@ -143,9 +145,8 @@ class Survey:
         if not isinstance(event, Report) and name not in self._feeder.block_of:
             return self._stranger(name)
         self._bad.discard((name, ""))
-        for each in [
-            each for each in (*FLAGS, *NUMBERS, "mode") if getattr(event, each, None) is not None
-        ] or [""]:
+        carried = [each for each in (*FLAGS, *NUMBERS, "mode") if getattr(event, each, None) is not None]
+        for each in carried or [""]:
             self._silent.pop((name, each), None)
             (self._bad.discard if event.quality == "good" else self._bad.add)((name, each))
         return None

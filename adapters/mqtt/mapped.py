@@ -54,7 +54,7 @@ class MappedCodec(Codec):
         self, site: str, kinds: Mapping[str, Kind], points: Sequence[Point], *, survey: bool = False
     ) -> None:
         self._native = NativeCodec(site, kinds, scada=False)
-        self._assembler = Assembler(points, kinds)
+        self._assembler = Assembler(points, kinds, survey=survey)
         self._commands = CommandPoints(points)
         self._command_topics = {point.topic for point in points if point.command}
         status = [point for point in points if not point.command]

@@ -72,7 +72,9 @@ def _number(point: Point, raw: object) -> Any:
 class Assembler:
     """Joins readings into events, remembering those that make sense only beside another point's."""
 
-    def __init__(self, points: Sequence[Point], kinds: Mapping[str, Kind]) -> None:
+    def __init__(self, points: Sequence[Point], kinds: Mapping[str, Kind], *, survey: bool) -> None:
+        """A `survey` gives only what was heard."""
+        self._keys = {} if survey else {point.device: point for point in points if point.field == "local"}
         self._latest: dict[Point, Reading] = {}
         self._raised: set[Point] = set()
         self._family: dict[Point, list[Point]] = {}
@@ -121,6 +123,10 @@ class Assembler:
                 events += self._outage(family[0], retained)
             elif len(family) == len(self._family[head]):
                 reports[ts, head.device, quality][report_field(head)] = _joined(family)
+        for ts, device, _ in list(reports):
+            # The core takes a device that never mentions `local` to be remote, but this one has a key.
+            if device in self._keys and self._keys[device] not in self._latest:
+                reports[ts, device, "bad"]["local"] = False
         common: dict[str, Any] = {"retained": retained, "standing": standing, "gateway": gateway}
         # Oldest first, since the core drops a report that is older than its device's last.
         for (ts, device, quality), fields in sorted(reports.items(), key=lambda report: report[0][0]):

@@ -34,7 +34,7 @@ class SparkplugCodec(Codec):
         self._commands = CommandPoints(points)
         self._state_topic = f"{NAMESPACE}/STATE/{host_id}" if host_id else None
         self._born_ms = 0
-        assembler = Assembler(points, kinds)
+        assembler = Assembler(points, kinds, survey=not host_id)
         by_node: dict[str, list[Point]] = defaultdict(list)
         for point in points:
             by_node[node_of(point.topic)].append(point)

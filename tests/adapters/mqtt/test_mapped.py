@@ -13,7 +13,8 @@ from tests.adapters.mqtt.yard import NOW, command, mapped_codec, reasons, row, s
 
 @pytest.fixture
 def codec(tmp_path):
-    return lambda *rows, without=(): mapped_codec(tmp_path, "mapped", *rows, without=without)
+    keys = [("line.cb1", "local"), ("line.cb2", "local")]
+    return lambda *rows, without=(): mapped_codec(tmp_path, "mapped", *rows, without=[*keys, *without])
 
 
 def hear(codec, topic, payload, retained=False):
@@ -53,7 +54,7 @@ def test_a_position_in_each_spelling(codec, how, payload, closed):
 def test_a_value_outside_the_table_is_no_longer_the_last_one(codec):
     made = codec(row("line.cb1", "closed", "a"), row("line.cb1", "local", "b", values="L=local|R=remote"))
     position, local = hear(made, "a", b"2"), hear(made, "b", b"X")
-    assert (said(position), reasons(position)) == ([("line.cb1", {"closed": "unknown"})], ["invalid"])
+    assert (said(position)[0], reasons(position)) == (("line.cb1", {"closed": "unknown"}), ["invalid"])
     assert (local.events[0].quality, reasons(local)) == ("bad", ["invalid"])
 
 
@@ -75,12 +76,12 @@ def test_watts_by_phase_become_kilowatts(codec):
 def test_each_point_has_its_own_time_and_quality(codec):
     rows = [
         row("line.cb1", field, "rtu", f"{field}.v", time=f"{field}.t", quality=f"{field}.q")
-        for field in ("closed", "lockout", "local")
+        for field in ("closed", "lockout", "fault_seen")
     ]
     payload = {
         "closed": {"v": 1, "t": "2027-01-15T08:00:00Z", "q": 192},
         "lockout": {"v": 0, "t": NOW * 1e3 - 500, "q": False},
-        "local": {"v": 0, "q": True},
+        "fault_seen": {"v": 0, "q": True},
     }
     decoded = hear(codec(*rows), "rtu", payload)
     assert said(decoded) == [
@@ -104,6 +105,14 @@ def test_a_retained_value_needs_a_time_unless_it_is_a_tag(codec):
     assert hear(made, "tag", 1, retained=True).events == [
         Outage("line.main", NOW, tagged=True, retained=True)
     ]
+
+
+def test_a_key_that_is_mapped_and_not_yet_heard_is_in_doubt(codec):
+    made = codec(row("line.cb1", "closed", "position"), row("line.cb1", "local", "key"))
+    closed = ("line.cb1", {"closed": True})
+    assert said(hear(made, "position", 1)) == [closed, ("line.cb1", {"local": False, "quality": "bad"})]
+    assert said(hear(made, "key", 0)) == [("line.cb1", {"local": False})]
+    assert said(hear(made, "position", 1)) == [closed]
 
 
 def test_a_retained_key_in_local_counts_however_old(codec):

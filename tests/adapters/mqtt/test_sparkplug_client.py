@@ -35,8 +35,10 @@ POINTS = "device,field,topic,metric,values\nvsource.source,live,Yard/RTU,Grid,\n
 
 def install(folder):
     program("node")
+    program("mosquitto")
     flags = ["--no-package-lock", "--no-audit", "--no-fund", "--ignore-scripts", "--prefer-offline"]
-    command = [program("npm"), "install", "--prefix", folder, *flags, "--fetch-retries=1", PACKAGE]
+    flags += ["--fetch-retries=1", "--fetch-timeout=20000"]
+    command = [program("npm"), "install", "--prefix", folder, *flags, PACKAGE]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     except subprocess.TimeoutExpired:
