@@ -46,9 +46,8 @@ def demo(
     address = parse_address(http) if http else None
     loaded, script = choose(site, scenario)
     screen = Screen(Console(highlight=False))
-    screen.say(
-        f"{loaded.name}: {script.description}" if script and script.description else loaded.name, "bold"
-    )
+    about = "An outage chosen from its layout" if script is None else script.description or script.source
+    screen.say(f"{loaded.name}: {about}", "bold")
     errors = io.StringIO()
     configure_logging("error", errors)
     try:

@@ -37,7 +37,7 @@ def _is_at(site: str, path: Path) -> bool:
 def default_event(truth: Truth) -> Event:
     """The fault that leaves most load to be fed over a tie. With no tie to use, loss of the grid."""
     model = truth.model
-    ties = [switch.ends for name, switch in model.switches.items() if name not in truth.closed]
+    ties = [switch for name, switch in model.switches.items() if name not in truth.closed]
     load_kw = dict.fromkeys(range(model.sections), 0.0)
     for load in model.loads.values():
         load_kw[load.section] += load.kw
@@ -49,7 +49,8 @@ def default_event(truth: Truth) -> Event:
                 continue
             beyond[feed[1]] |= {section, *beyond[section]}
             healthy = truth.islands.keys() - beyond[section] - {section}
-            has_tie = any(beyond[section] & set(ends) and healthy & set(ends) for ends in ties)
+            fitting = [set(tie.ends) for tie in ties if tie.nodes >= model.switches[feed[0]].nodes]
+            has_tie = any(beyond[section] & ends and healthy & ends for ends in fitting)
             if model.section_of[feed[0]] == section:
                 beyond_kw = sum(load_kw[other] for other in beyond[section])
                 bearable = load_kw[section] + beyond_kw <= LARGEST_SHARE * truth.total_kw
@@ -60,7 +61,10 @@ def default_event(truth: Truth) -> Event:
         return Supply(live=False)
     if ranked:
         return Fault(element=max(ranked)[-1])
-    raise InputError("the site has no remote switch and no black-start unit, so there is nothing to show")
+    raise InputError(
+        "there is nothing to show: the site has no remote switch in service and no black-start unit. "
+        "List some lines in feeder.switches, or add a [[generator]]"
+    )
 
 
 def shortfall(truth: Truth, expect: Expect) -> str | None:

@@ -18,7 +18,7 @@ from adapters.simulator.field import HEALTHY, Field
 from adapters.simulator.runner import Runner
 from adapters.web.address import Address
 from config.broker import Broker
-from config.scenario import Scenario
+from config.scenario import Event, Scenario
 from config.site import Site
 
 BEAT_S = 0.025
@@ -35,7 +35,9 @@ LAST_STEP = 200
 class Show:
     def __init__(self, site: Site, scenario: Scenario | None, screen: Screen, http: Address | None) -> None:
         self._site, self._scenario, self._screen, self._http = site, scenario or HEALTHY, screen, http
-        self._improvise = scenario is None
+        self._scripted = scenario is not None
+        self._improvised: Event | None = None
+        """What is to happen, for want of a scenario, once the controller has seen the feeder healthy."""
         self._step_s = site.control.step_s
         self._pace = Pace(site.control, self._scenario.length_s, watched=http is not None)
         self._clock = self._pace.clock
@@ -47,6 +49,7 @@ class Show:
             asyncio.get_running_loop().add_signal_handler(number, self._interrupt)
         async with AsyncExitStack() as stack:
             field = stack.enter_context(Field(self._site, self._scenario, self._clock.now()))
+            self._improvised = None if self._scripted else default_event(field.truth)
             story = Story(field)
             state_dir = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ssr-demo-")))
             url = await stack.enter_async_context(embedded_broker())
@@ -104,9 +107,9 @@ class Show:
         story.last_change = field.now
         while not (failure := self._halted(parts)):
             await self._beat(observer)
-            if self._improvise and observer.activity == "watching":
-                self._improvise = False
-                field.inject(default_event(field.truth), self._clock.now())
+            if self._improvised and observer.activity == "watching":
+                field.inject(self._improvised, self._clock.now())
+                self._improvised = None
                 story.follow()
             while observer.alarms:
                 story.alarm(observer.alarms.popleft())
@@ -133,7 +136,7 @@ class Show:
         if story.elapsed_s > self._scenario.length_s + LAST_STEP * self._step_s:
             return True, f"the controller had not finished after {LAST_STEP} steps"
         quiet_steps = (field.now - story.last_change) / self._step_s
-        if self._improvise or not field.at_rest or quiet_steps < QUIET_STEPS:
+        if self._improvised or not field.at_rest or quiet_steps < QUIET_STEPS:
             return False, None
         failure = shortfall(field.truth, self._scenario.expect) or observer.unfinished(field.truth.served_kw)
         done = failure is None and observer.activity == "watching"

@@ -92,13 +92,13 @@ class Story:
 
 
 def _tell(step: list[Entry], served: set[str]) -> str:
-    by_verb: dict[str, list[str]] = defaultdict(list)
+    by_verb: dict[str, dict[str, None]] = defaultdict(dict)
     for entry in step:
         verb = entry.kind
         if entry.element.startswith("load."):
             verb = "pick up" if verb == "close" else "shed" if entry.element in served else "hold back"
-        by_verb[verb].append(entry.element)
-    return "; ".join(f"{verb} {_names(devices)}" for verb, devices in by_verb.items())
+        by_verb[verb][entry.element] = None  # A second try is not a second device.
+    return "; ".join(f"{verb} {_names(list(devices))}" for verb, devices in by_verb.items())
 
 
 def _names(devices: list[str]) -> str:
