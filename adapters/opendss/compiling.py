@@ -22,6 +22,8 @@ _CURRENT_LIMITED = 7
 _CONSTANT_IMPEDANCE = 2
 _ALL_AS_ADMITTANCE = 2
 _CLOSE = 2
+_MOST_SIEMENS = 1e7
+"""A shorter jumper is lengthened to this, which drops 0.1 mV at 1 kA."""
 _CONTROLS_HUNT = 485
 """OpenDSS's error number for controls that are still acting at the last control iteration."""
 _INTERFACES = {
@@ -159,12 +161,25 @@ def _settle(engine: Engine, path: Path) -> None:
         engine.Text.Command("set loadmodel=powerflow")
         for load in engine.Loads:
             load.Model(_CONSTANT_IMPEDANCE)
-    for _ in each(engine, "line"):
-        if not engine.CktElement.Enabled() or all(open_conductors(engine)):
-            engine.CktElement.Enabled(True)
-            set_closed(engine, False)
+    _prepare_lines(engine)
     _complete_bases(engine)
     require_convergence(engine, path)
+
+
+def _prepare_lines(engine: Engine) -> None:
+    """Make every line one that can be switched without renumbering the nodes or drowning in rounding."""
+    lines, opened = engine.Lines, set()
+    for name in each(engine, "line"):
+        if not engine.CktElement.Enabled() or all(open_conductors(engine)):
+            opened.add(name)
+            engine.CktElement.Enabled(True)
+            set_closed(engine, True)
+    engine.Solution.BuildYMatrix(WHOLE_MATRIX, True)
+    for name in each(engine, "line"):
+        if (siemens := max(map(abs, engine.CktElement.YPrim()))) > 2 * _MOST_SIEMENS:
+            lines.Length(lines.Length() * siemens / _MOST_SIEMENS)
+        if name in opened:
+            set_closed(engine, False)
 
 
 def _retire_switch_controls(engine: Engine) -> None:
@@ -189,8 +204,11 @@ def require_convergence(engine: Engine, path: Path) -> None:
             generator.Model(1)
     if _solve(engine):
         return
-    hunting = engine.Solution.ControlIterations() >= engine.Solution.MaxControlIterations()
-    cause = "its controls never settle" if hunting else "look for too much load, or a wrong kV or length"
+    cause = "look for too much load, or a wrong kV or length"
+    if not np.isfinite(engine.Circuit.YNodeVArray()).all():
+        cause += ", or a conductor or winding with no path to earth"
+    elif engine.Solution.ControlIterations() >= engine.Solution.MaxControlIterations():
+        cause = "its controls never settle"
     raise InputError(f"{path}: the model does not converge in OpenDSS: {cause}")
 
 

@@ -171,7 +171,9 @@ class Script:
                 if option in ("mode", "year") and not value.lower().startswith(("s", "0")):
                     self.notes.append(f"{self._where}: {option}={value} is ignored; we solve one snapshot")
             elif option not in _OUTPUT_OPTIONS:
-                self._engine.Text.Command(self._with_data_files(f"set {key}={quoted(value)}"))
+                # Some options fail on a number in quotes.
+                text = value if re.fullmatch(r"[\w.+-]+", value) else quoted(value)
+                self._engine.Text.Command(self._with_data_files(f"set {key}={text}"))
 
     def _change_folder(self, name: str) -> None:
         """A folder that exists only on the author's machine is taken to be the script's own."""

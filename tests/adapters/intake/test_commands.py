@@ -1,0 +1,143 @@
+"""`ssr init`, `ssr check` and `ssr plan`, one after the other, as a new user runs them."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+from adapters.cli.main import main
+from config.loading import load_site
+from tests.adapters.opendss.models import KINDS, SHARED, write_model
+from tests.needs import reference
+
+
+@pytest.fixture
+def ssr(tmp_path, monkeypatch, capsys):
+    """Runs a command, checks its exit code, and returns its output: parsed, with --json."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, code=0):
+        monkeypatch.setattr(sys, "argv", ["ssr", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        out, errors = capsys.readouterr()
+        assert ended.value.code == code, errors
+        return json.loads(out) if "--json" in arguments else errors if code else out
+
+    return run
+
+
+def restored_kw(plan):
+    return plan["steps"][-1]["restored_kw"]
+
+
+@pytest.mark.parametrize(
+    ("name", "fault", "kw"),
+    [
+        ("ieee13", "line.692675", 3466 - 170 - 843),
+        ("ieee34", "line.l5", 0),
+        ("ieee37", "line.l5", 0),
+        ("ieee123", "line.l105", 3490 - 320),
+        ("ieee9500", "line.ln6048634-1", 11683),
+    ],
+)
+def test_the_ieee_feeders_unedited(name, fault, kw, ssr):
+    ssr("init", reference(SHARED[name]), "-o", "site.toml")
+    assert ssr("check", "site.toml", "--json")["max_voltage_error_pu"] < 0.001
+    if name == "ieee9500":
+        site = Path("site.toml")
+        site.write_text(site.read_text().replace("[0.95, 1.05]", "[0.9, 1.1]"))
+    assert restored_kw(ssr("plan", "site.toml", "--fault", fault, "--json")) == pytest.approx(kw, abs=1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_model_comes_back_whole_from_a_blackout(kind, ssr, tmp_path):
+    ssr("init", write_model(tmp_path, KINDS[kind]))
+    report = ssr("check", "model.toml", "--json")
+    assert report["max_voltage_error_pu"] < 1e-4 and report["transfer_voltage_error_pu"] < 1e-3
+    plan = ssr("plan", "model.toml", "--start", "blackout", "--json")
+    assert restored_kw(plan) == pytest.approx(report["load_kw"], abs=0.01)
+
+
+def test_every_example_in_a_new_site_file_works(ssr, tmp_path):
+    for body in ("", KINDS["generation"] + "\n" + KINDS["regulator"] + KINDS["capacitor control"]):
+        ssr("init", write_model(tmp_path, body), "--force")
+        site = Path("model.toml")
+        site.write_text(re.sub(r"(?m)^#(?=\S)", "", site.read_text()))
+        generators = ssr("check", site, "--json")["generators"]
+        assert generators == (["standby", "plain", "limited", "battery"] if body else ["dg1"])
+        plan = ssr("plan", site, "--fault", "vsource.source", "--json")
+        assert plan["steps"][-1]["generators"][generators[0]]["mode"] == "forming"
+        assert restored_kw(plan) >= 200
+
+
+def test_init_loses_nothing_and_keeps_the_path_relative(ssr, tmp_path):
+    folder = tmp_path / 'Los Álamos "north"'
+    folder.mkdir()
+    model = write_model(folder).rename(folder / "Master.DSS")
+    ssr("init", model)
+    site = Path("los-álamos-north.toml")
+    assert load_site(site).feeder.model == model and str(tmp_path) not in site.read_text()
+    site.write_text("mine")
+    assert "--force" in ssr("init", model, code=2)
+    assert site.read_text() == "mine"
+    assert "cannot be written" in ssr("init", model, "-o", "gone/site.toml", code=2)
+    assert "gone.dss: no such file" in ssr("init", "gone.dss", code=2)
+
+
+@pytest.mark.parametrize(
+    ("body", "warning"),
+    [
+        (KINDS["tie to a dummy bus"], "line.dummy: ends at the dummy bus c_open"),
+        (KINDS["single-phase switches"], "line.p1: is not taken as remote"),
+        ("new line.a#1 bus1=c bus2=d switch=yes", "line.a#1: is not taken as remote"),
+        (KINDS["parallel lines and a loop"], "line.round2: other lines join its two ends"),
+        (KINDS["second source"] + "\nenable line.between", "in a loop or between sources"),
+        (KINDS["normally dead section"], "bus.d: its block has load, but no supply"),
+        ("new load.x bus1=c.1 phases=1 kv=12.47 kw=9", "load.x: its kV is far"),
+        (
+            KINDS["centre tap"] + "new load.x bus1=house.3 phases=1 kv=0.12",
+            "load.x: is on a phase that has no",
+        ),
+        ("batchedit line..* switch=no\nclose line.tie 1", "there are no remote switches"),
+    ],
+)
+def test_check_warns_of_what_will_disappoint(body, warning, ssr, tmp_path):
+    assert not ssr("check", write_model(tmp_path), "--json")["warnings"]
+    assert warning in "\n".join(ssr("check", write_model(tmp_path, body), "--json")["warnings"])
+
+
+def test_check_reports_in_words(ssr, tmp_path):
+    body = KINDS["volt-var control"] + "\nedit line.head emergamps=5\nedit vsource.source pu=1.07"
+    text = ssr("check", write_model(tmp_path, body))
+    for words in ("4 buses, 12 nodes", "500 kW in 2 loads", "Ties +line.tie", "Substations +vsource.source"):
+        assert re.search(words, text)
+    for words in ("rating: line.head", "overvoltage: bus.", "invcontrol.vv: does not act", "200 kW moved"):
+        assert words in text
+
+
+def test_check_gives_errors_of_the_site_its_files_and_its_names_together(ssr, tmp_path):
+    write_model(tmp_path)
+    Path("site.toml").write_text(
+        'version = 1\nname = "a"\n[feeder]\nmodel = "MODEL.dss"\nswitches = ["line.s2"]\n'
+        '[control]\nhorizion = 3\n[solar]\nforecast = "sun.csv"\n'
+        '[[generator]]\nname = "dg"\nbus = "z"\np_kw = [0, 1]\n'
+    )
+    report = ssr("check", "site.toml", "--json", code=2)
+    assert not report["ok"]
+    for error, words in zip(report["errors"], ("horizon?", "sun.csv", "line.s2", "no bus 'z'"), strict=True):
+        assert words in error
+
+
+@pytest.mark.parametrize("command", ["init", "check"])
+def test_a_model_that_does_not_converge_exits_2(command, ssr, tmp_path):
+    model = write_model(tmp_path, "edit load.c kw=1e6 vminpu=0 vlowpu=0")
+    assert "model.dss: the model does not converge" in ssr(command, model, code=2)
+    assert list(tmp_path.iterdir()) == [model]
+
+
+def test_bad_input_to_plan_exits_2(ssr):
+    assert "gone.toml: no such file" in ssr("plan", "gone.toml", code=2)
+    assert "cannot fault 'l53'" in ssr("plan", "ieee123", "--fault", "l53", code=2)

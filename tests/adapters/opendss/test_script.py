@@ -1,0 +1,206 @@
+"""Models as people save them, and models that cannot be used."""
+
+import os
+import struct
+from pathlib import Path
+
+import pytest
+
+from adapters.opendss import compiling, script
+from adapters.sites import open_site
+from config.errors import InputError
+from tests.adapters.opendss.models import BASES, KINDS, TRUNK, engine, opened, point, probes_pu, site_for
+
+REST = KINDS["delta-wye"] + KINDS["regulator"] + "new load.café bus1=b kv=12.47 kw=80\n"
+SHAPE = "new loadshape.day npts=3 interval=8 {}\nbatchedit load..* daily=day yearly=day\n"
+REPORTS = """\
+solve
+Show Voltages LN Nodes
+sh pow
+Export Currents
+exp voltages out.csv
+Plot Circuit Power max=2000
+Visualize powers line.s1
+Save Circuit
+Dump line.s1
+FileEdit @lastexportfile
+DOScmd touch ran
+"""
+
+
+def save(folder, master=None, *, after="", bases=BASES, rest="rest.dss", encoding="utf-8", newline="\n"):
+    master = f"clear\n{TRUNK}{master or 'redirect rest.dss'}\n{bases}{after}"
+    for name, text in (("master.dss", master), (rest, REST)):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text, encoding=encoding, newline=newline)
+    return folder / "master.dss"
+
+
+def result(model):
+    feeder, _ = open_site(site_for(model), engine())
+    voltages = probes_pu(feeder.network)
+    return voltages, {name: s.normally_closed for name, s in feeder.switches.items()}, list(feeder.shunts)
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    voltages, *rest = result(save(tmp_path_factory.mktemp("clean"), after="solve"))
+    return {bus: pytest.approx(pu, abs=1e-6) for bus, pu in voltages.items()}, *rest
+
+
+FORMS = {
+    "byte-order mark": {"encoding": "utf-8-sig"},
+    "UTF-16": {"encoding": "utf-16", "newline": "\r\n"},
+    "UTF-16, big end, no mark": {"encoding": "utf-16-be"},
+    "Windows-1252": {"encoding": "cp1252", "newline": "\r\n"},
+    "carriage returns": {"newline": "\r"},
+    "backslashes": {"master": r"Redirect .\parts\rest.dss", "rest": "parts/rest.dss"},
+    "wrong case": {"master": r"REDIRECT Parts\REST.DSS", "rest": "parts/rest.dss"},
+    "no extension": {"master": "redirect rest"},
+    "spaces, quoted": {"master": 'redirect "my parts/the rest.dss"', "rest": "my parts/the rest.dss"},
+    "spaces, bracketed": {"master": "redirect [the rest.dss] ! loads", "rest": "the rest.dss"},
+    "spaces, bare": {"master": "redirect the rest.dss", "rest": "the rest.dss"},
+    "accents": {"master": "redirect (Réseau/É.dss)", "rest": "réseau/é.dss", "encoding": "cp1252"},
+    "the author's own path": {"master": r'Compile "C:\Users\me\feeder\rest.dss"'},
+    "the author's own folder": {"master": "set datapath=D:\\work\ncd D:\\work\nredirect rest.dss"},
+    "a change of folder": {"master": "cd parts\nredirect rest.dss", "rest": "parts/rest.dss"},
+    "a variable": {"master": "var @part=rest.dss\nredirect @part"},
+    "abbreviations": {"master": "redir rest.dss", "bases": "set voltageb=[12.47 4.16]\ncalcv\n"},
+    "comments": {"master": "/* redirect old.dss\nnonsense */\n// redirect old.dss\nredirect rest.dss!new"},
+    "no bases": {"bases": ""},
+    "bases never calculated": {"bases": "set voltagebases=[12.47 4.16]\n"},
+    "no solve": {},
+    "daily mode": {"after": SHAPE.format("mult=[0.2 0.3 0.4]") + "set mode=daily number=24\nsolve"},
+    "yearly solve": {"after": SHAPE.format("mult=[0.2 0.3 0.4]") + "solve mode=yearly number=99999999"},
+    "time controls": {"after": "set mode=duty controlmode=time stepsize=1s\nsolve"},
+    "load growth": {"after": "set year=10 %growth=5\nsolve"},
+    "fault study": {"after": "solve\nsolve mode=faultstudy"},
+    "harmonics": {"after": "solve\nsolve mode=harmonics"},
+    "reports": {"after": REPORTS},
+    "meters that write": {
+        "after": "new energymeter.m line.head\nnew monitor.m line.head\nset demand=true diverbose=true\n"
+        "solve\nenergymeter.m.action=zonedump\nregcontrol.reg.debugtrace=yes\nsolve\ncloseDI"
+    },
+    "lost coordinates": {"after": "buscoords nowhere.csv"},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_gives_what_the_clean_file_gives_and_writes_nothing(form, clean, tmp_path, monkeypatch):
+    model = save(tmp_path / "Señor's models (2)", **FORMS[form])
+    (tmp_path / "here").mkdir()
+    monkeypatch.chdir(tmp_path / "here")
+    before = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+    assert result(model) == clean
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")} == before
+    assert Path.cwd() == tmp_path / "here"
+
+
+def test_a_read_only_folder(clean, tmp_path):
+    model = save(tmp_path, after=REPORTS)
+    tmp_path.chmod(0o555)
+    try:
+        assert result(model) == clean
+    finally:
+        tmp_path.chmod(0o755)
+    assert sorted(os.listdir(tmp_path)) == ["master.dss", "rest.dss"]  # noqa: PTH208
+
+
+@pytest.mark.parametrize(
+    "source", [r"mult=(file=Shapes\DAY.csv)", 'csvfile="shapes/day.csv"', r"mult=[dblfile=shapes\Day.dbl]"]
+)
+def test_data_files_are_found_as_scripts_are(source, tmp_path):
+    (tmp_path / "shapes").mkdir()
+    (tmp_path / "shapes/day.csv").write_text("0.25\r\n0.5\r\n0.75\r\n", encoding="utf-16")
+    (tmp_path / "shapes/day.dbl").write_bytes(struct.pack("<3d", 0.25, 0.5, 0.75))
+    dss = compiling.compile_model(save(tmp_path, after=SHAPE.format(source)), engine())
+    dss.LoadShape.Name("day")
+    assert list(dss.LoadShape.PMult()) == [0.25, 0.5, 0.75]
+
+
+def test_coordinates_are_read(tmp_path):
+    (tmp_path / "XY.csv").write_text("SRC, 1, 2\r\nc, 3.5, 4\r\n", encoding="utf-8-sig")
+    network = opened(tmp_path, bases=BASES + "BusCoords xy.csv")[0].network
+    assert {network.buses[bus]: xy for bus, xy in network.coordinates.items()} == {
+        "src": (1, 2),
+        "c": (3.5, 4),
+    }
+
+
+@pytest.mark.parametrize(
+    ("before", "options"), [("set defaultbasefrequency=50", ""), ("", "basefreq=50 frequency=50")]
+)
+def test_an_island_of_a_fifty_hertz_model(before, options, tmp_path):
+    model = tmp_path / "model.dss"
+    first, rest = TRUNK.split("\n", 1)
+    model.write_text(f"{before}\n{first} {options}\nset basefrequency=50\n{rest}{BASES}")
+    unit = {"name": "dg", "bus": "c", "black_start": True, "p_kw": [0, 900]}
+    feeder, flow = open_site(site_for(model, generator=[unit]), engine())
+    island = flow.solve(point(feeder, opening=["line.s1"], forming={"dg": 1.0}))
+    assert island.forming_kva["dg"].sum() == pytest.approx(200 + 50j, abs=5)
+
+
+def problems(model):
+    with pytest.raises(InputError) as caught:
+        result(model)
+    return caught.value.problems
+
+
+def test_each_line_that_does_not_compile_is_given_with_the_engines_message(tmp_path):
+    model = save(tmp_path, "redirect rest.dss\nredirect gone.dss\nnew lime.x\nsolve")
+    (tmp_path / "rest.dss").write_text("! parts\nnew line.x bus1=c bus2=d linecode=nosuch\nnew load.A bus1=c")
+    found = problems(model)
+    assert [problem.partition(": ")[0] for problem in found] == [
+        f"{tmp_path / name}, line {line}"
+        for name, line in (("rest.dss", 2), ("rest.dss", 3), ("master.dss", 11), ("master.dss", 12))
+    ]
+    for problem, word in zip(found, ("nosuch", "Duplicate", "gone.dss", "lime"), strict=True):
+        assert word in problem
+
+
+def test_a_flood_of_errors_is_cut_short(tmp_path):
+    found = problems(save(tmp_path, "nonsense\n" * 500))
+    assert len(found) == 11 and "stopped reading" in found[-1]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "defines no circuit"),
+        ("! only remarks", "defines no circuit"),
+        ("new line.x bus1=a bus2=b", "line 1: .*circuit"),
+        (TRUNK + "redirect MODEL.dss", "line 9: model.dss redirects to itself"),
+        (TRUNK + "redirect", "line 9: 'redirect' names no file"),
+        (TRUNK + "set allowduplicates=yes\nNew object=Line.Trunk bus1=c bus2=d", "line 10: .*Duplicate"),
+        (TRUNK + "edit load.c kw=1e6 vminpu=0 vlowpu=0", "does not converge"),
+        (
+            TRUNK + "edit load.c kw=1e6 vminpu=0 vlowpu=0\n" + BASES + "solve\nshow voltages",
+            "does not converge",
+        ),
+        (
+            TRUNK + KINDS["capacitor control"].replace("on=119 off=122", "on=122.5 off=122.6") + "\nsolve",
+            "does not converge in OpenDSS: its controls never settle",
+        ),
+        ("\0\1\2PK\3\4 some archive", "is not a text file"),
+    ],
+)
+def test_a_model_that_cannot_be_used_says_why(text, cause, clean, tmp_path):
+    (tmp_path / "model.dss").write_text(text)
+    with pytest.raises(InputError, match=cause) as caught:
+        result(tmp_path / "model.dss")
+    assert "model.dss" in str(caught.value)
+    assert result(save(tmp_path)) == clean
+
+
+def test_two_files_that_differ_only_in_case_are_not_guessed_between(tmp_path):
+    model = save(tmp_path, "redirect REST.dss")
+    (tmp_path / "Rest.dss").write_text("")
+    assert "could be Rest.dss or rest.dss" in problems(model)[0]
+
+
+def test_a_model_past_the_limit_is_refused_before_it_is_all_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiling, "MAX_NODES", 100)
+    monkeypatch.setattr(script, "_GUARD_EVERY", 50)
+    chain = "".join(f"new line.l{n} bus1=n{n} bus2=n{n + 1}\n" for n in range(200))
+    (problem,) = problems(save(tmp_path, chain + "never reached"))
+    assert "has more than 100 nodes, the limit" in problem

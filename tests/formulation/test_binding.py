@@ -1,0 +1,97 @@
+"""Blocks, and a site's names against a model's."""
+
+import pytest
+
+from config.errors import InputError
+from formulation.binding import resolve_faults
+from tests.adapters.opendss.models import KINDS, opened
+
+UNIT = {"name": "dg", "p_kw": [0, 100]}
+
+
+def test_blocks_are_what_no_remote_switch_parts(tmp_path):
+    feeder, _ = opened(tmp_path, KINDS["parallel lines and a loop"])
+    buses = feeder.network.buses
+    assert [(b.name, {buses[bus] for bus in b.buses}, b.load_kw) for b in feeder.blocks] == [
+        ("bus.src", {"src", "a"}, 300),
+        ("bus.b", {"b", "c", "d"}, 300),
+    ]
+    assert {name: s.blocks for name, s in feeder.switches.items()} == {
+        "line.s1": (0, 1),
+        "line.tie": (0, 1),
+        "line.round2": (1, 1),
+    }
+
+
+def test_a_fault_on_a_switch_is_in_the_block_of_its_second_bus(tmp_path):
+    feeder, _ = opened(tmp_path, "new recloser.r monitoredobj=line.s1", generator=[UNIT | {"bus": "a"}])
+    faults = resolve_faults(feeder, ["Line.S1", " BUS.a", "recloser.r", "DG"])
+    assert {name: feeder.block_of[name] for name in faults} == {
+        "line.s1": 1,
+        "bus.a": 0,
+        "recloser.r": 1,
+        "dg": 0,
+    }
+    with pytest.raises(InputError, match=r"(?s)'trunk'.*did you mean line\.trunk.*'line\.s9'"):
+        resolve_faults(feeder, ["trunk", "line.s1", "line.s9"])
+
+
+@pytest.mark.parametrize(
+    ("body", "feeds"),
+    [
+        ("new line.x phases=1 bus1=a.2 bus2=c.2 switch=yes", (False, False)),
+        ("new line.x phases=1 bus1=c.2 bus2=d.2 switch=yes", (False, True)),
+        ("new line.x bus1=c bus2=d.3.1.2 switch=yes", (True, True)),
+        (KINDS["delta-wye"] + "new line.x bus1=lv bus2=d switch=yes", (True, True)),
+        (KINDS["centre tap"] + "new line.x phases=2 bus1=house bus2=d switch=yes", (False, True)),
+    ],
+)
+def test_a_switch_feeds_a_block_only_with_all_its_phases(body, feeds, tmp_path):
+    assert opened(tmp_path, body)[0].switches["line.x"].feeds == feeds
+
+
+def test_globs_weights_and_names_with_brackets(tmp_path):
+    feeder, _ = opened(
+        tmp_path,
+        "new line.x[1] bus1=c bus2=d",
+        feeder={"switches": ["LINE.T*", "line.x[1]"], "switchable_loads": ["load.?"]},
+        priority=[{"loads": ["load.*"], "weight": 2}, {"loads": ["load.c"], "weight": 5}],
+    )
+    assert list(feeder.switches) == ["line.trunk", "line.tie", "line.x[1]"]
+    assert feeder.switchable == {"load.a", "load.c"}
+    assert feeder.weights.tolist() == [2, 5]
+
+
+def test_every_mismatch_is_reported_at_once(tmp_path):
+    body = KINDS["centre tap"] + "new recloser.r monitoredobj=line.trunk\nnew line.a/b bus1=c bus2=d"
+    with pytest.raises(InputError) as caught:
+        opened(
+            tmp_path,
+            body,
+            feeder={
+                "substations": ["source"],
+                "switches": ["line.trunck", "recloser.r", "load.a", "line.a/b"],
+                "remote_taps": ["line.s1"],
+            },
+            generator=[
+                UNIT | {"bus": "nowhere"},
+                UNIT | {"bus": "house.3"},
+                UNIT | {"name": "g2", "element": "generator.none"},
+            ],
+            priority=[{"loads": ["load.z*"], "weight": 2}],
+        )
+    expected = [
+        "did you mean vsource.source?",
+        "did you mean line.trunk?",
+        "recloser.r is a control; name what it acts on, line.trunk",
+        "load.a is not a line",
+        "2 have the name 'dg'",
+        "generator[dg].bus: the model has no bus 'nowhere'",
+        "bus house lacks the phases",
+        "generator[g2].element: the model has no",
+        "line.s1 is not a transformer with taps",
+        "line.a/b: a remote device's name goes in MQTT topics",
+        "priority[1].loads: 'load.z*' matches nothing",
+    ]
+    for problem, words in zip(caught.value.problems, expected, strict=True):
+        assert words in problem
