@@ -2,9 +2,9 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, Self, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from config.errors import InputError
 from config.hints import hint
@@ -14,6 +14,8 @@ from config.site import ColdLoad
 from config.text import find_file
 
 BUNDLED = Path(__file__).parent / "scenarios"
+
+Period = Annotated[float, Field(ge=0.05)]
 
 
 class Timed(Section):
@@ -120,6 +122,12 @@ class Request(Timed):
     action: Literal["release", "reset", "return"]
     element: Name | None = None
 
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.action != "return" and self.element is None:
+            raise ValueError(f"needs the element to {self.action}")
+        return self
+
 
 Event = (
     Fault | Repair | Supply | Stuck | Slow | Comms | UnitTrip | LoadChange | Tag | Local | Manual | Request
@@ -133,18 +141,21 @@ def _by_kind(table: object) -> object:
     """Pydantic's own tagged unions would explain a mistake in its terms, not in the file's."""
     if isinstance(table, Timed):
         return table
-    kind = str(table.get("kind", "")).lower() if isinstance(table, dict) else ""
+    kind = str(table.get("kind", "")).strip().lower() if isinstance(table, dict) else ""
     if not isinstance(table, dict) or kind not in _KINDS:
-        raise ValueError(f"needs a kind out of {', '.join(_KINDS)}{hint(kind, _KINDS)}")
+        raise ValueError(f"needs a kind out of {', '.join(_KINDS)}{hint(kind, _KINDS) if kind else ''}")
+    keys = [key for key in _KINDS[kind].model_fields if key != "kind"]
+    if strange := [key for key in table if key not in (*keys, "kind")]:
+        raise ValueError(f'kind "{kind}" takes no {" or ".join(strange)}; its keys are {", ".join(keys)}')
     return _KINDS[kind].model_validate(table | {"kind": kind})
 
 
 class Telemetry(Section):
-    period_s: Positive | None = None
+    period_s: Period | None = None
     """Between periodic SCADA reports. Default: a step, or a third of `stale_after_s` if that is less."""
     fault_indicators: bool = True
     ami: bool = True
-    ami_period_s: Positive | None = None
+    ami_period_s: Period | None = None
     """Default: five SCADA periods."""
 
 
@@ -203,6 +214,13 @@ class Scenario(Section):
     solar: Sun = Sun()
     event: tuple[Annotated[Event, BeforeValidator(_by_kind)], ...] = ()
     _source: str = "the scenario"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _not_a_site(cls, table: object) -> object:
+        if isinstance(table, dict) and "feeder" in table:
+            raise ValueError("is a site file, not a scenario")
+        return table
 
     @property
     def source(self) -> str:

@@ -24,8 +24,9 @@ class Observer:
         self._echoed = asyncio.Event()
         self.status: dict[str, Any] = {}
         self.plan: dict[str, Any] = {}
-        self.alarms: deque[dict[str, Any]] = deque(maxlen=1000)
-        topics = [ECHO, *(self._root + name for name in ("status", "plan", "alarm"))]
+        self.news: deque[tuple[str, str]] = deque(maxlen=1000)
+        """Alarms raised and requests refused, each as a label and a text."""
+        topics = [ECHO, *(self._root + name for name in ("status", "plan", "alarm", "answer"))]
         self.connection = Connection(
             site.broker, "demo", [(topic, 0) for topic in topics], on_message=self._hand_over
         )
@@ -64,7 +65,9 @@ class Observer:
                 self.status = json.loads(message.payload)
             case "plan":
                 self.plan = json.loads(message.payload or "{}")
-            case "alarm":
-                self.alarms.append(json.loads(message.payload))
+            case "alarm" if (alarm := json.loads(message.payload))["state"] == "raised":
+                self.news.append(("alarm", alarm["text"]))
+            case "answer" if not (answer := json.loads(message.payload))["ok"]:
+                self.news.append(("refused", answer["text"]))
             case topic if topic == ECHO and message.payload == b"%d" % self._echoes:
                 self._echoed.set()

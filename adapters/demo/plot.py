@@ -5,7 +5,7 @@ from pathlib import Path
 from adapters.simulator.truth import Truth
 from config.errors import InputError
 from config.loading import CASES, load_site, site_path
-from config.scenario import Event, Expect, Fault, Scenario, Supply, load_scenario
+from config.scenario import Event, Expect, Fault, Scenario, Supply, bundled_scenarios, load_scenario
 from config.site import Site
 
 DEFAULT_SITE = "ieee123"
@@ -18,7 +18,12 @@ LARGEST_SHARE = 0.6
 def choose(site: str | None, scenario: str | None) -> tuple[Site, Scenario | None]:
     """Either may be left out. A site of the user's own then has no scenario: see `default_event`."""
     script = None if scenario is None else load_scenario(scenario)
-    path = site_path(site or (script and script.site) or DEFAULT_SITE)
+    if site and site.lower() in bundled_scenarios() and not Path(site).is_file():
+        raise InputError(f"{site} is a scenario, not a site: run `ssr demo --scenario {site}`")
+    try:
+        path = site_path(site or (script and script.site) or DEFAULT_SITE)
+    except InputError as error:
+        raise error if site else InputError(f"{scenario}: site: {error.problems[0]}") from None
     if script is None and path.parent == CASES:
         script = load_scenario(DEFAULT_SCENARIOS[path.stem])
     if script and script.site and not _is_at(script.site, path):

@@ -111,8 +111,8 @@ class Show:
                 field.inject(self._improvised, self._clock.now())
                 self._improvised = None
                 story.follow()
-            while observer.alarms:
-                story.alarm(observer.alarms.popleft())
+            while observer.news:
+                story.hear(*observer.news.popleft())
             story.end_step_after(self._step_s / 4, working=observer.activity == "switching")
             if time.monotonic() - drawn >= FRAME_S:
                 drawn = time.monotonic()

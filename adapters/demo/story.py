@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, Literal
+from typing import Literal
 
 from adapters.simulator.agenda import Entry
 from adapters.simulator.field import Field
@@ -70,9 +70,9 @@ class Story:
         self._lines = [line for line in self._lines if line.at_s > until_s]
         return ready
 
-    def alarm(self, alarm: dict[str, Any]) -> None:
-        if alarm["state"] == "raised":
-            self._add(self._field.now, "alarm", alarm["text"], "alarm")
+    def hear(self, label: str, text: str) -> None:
+        """From the controller."""
+        self._add(self._field.now, label, text, "alarm")
 
     def end_step_after(self, pause_s: float, *, working: bool) -> None:
         if self._step and not working and self._field.now - self._step[-1].at >= pause_s:

@@ -40,38 +40,40 @@ class Script:
         """The scenario's names that fit nothing on this feeder."""
         model = self._truth.model
         groups = scenario.cold_load.group if scenario.cold_load else ()
-        named: list[tuple[str, str, Collection[str]]] = [
-            (f"event[{number}] ({event.kind})", event.element, self._candidates(event))
+        named: list[tuple[str, str, str, Collection[str]]] = [
+            (f"event[{number}] ({event.kind})", event.element, *self._candidates(event))
             for number, event in enumerate(scenario.event, 1)
             if event.element
         ]
-        named += [
-            ("protection.reclosers", n, model.switches) for n in scenario.protection.reclosers if n != "*"
-        ]
-        named += [("cold_load.group", name, model.loads) for group in groups for name in group.loads]
-        for place, name, candidates in named:
+        reclosers = (name for name in scenario.protection.reclosers if name != "*")
+        named += [("protection.reclosers", name, "a remote switch", model.switches) for name in reclosers]
+        named += [("cold_load.group", name, "a load", model.loads) for one in groups for name in one.loads]
+        for place, name, what, candidates in named:
             if name not in candidates and not matching([name], candidates):
-                yield f"{place}: {name} is nothing here that it can apply to{hint(name, candidates)}"
+                advice = "" if name in model.section_of else hint(name, candidates)
+                yield f"{place}: {name} is not {what} of this site{advice}"
 
     def schedule(self, event: Event, delay_s: float) -> None:
         self.pending += 1
         self._agenda.after(delay_s, partial(self._begin, event))
 
-    def _candidates(self, event: Event) -> Collection[str]:
+    def _candidates(self, event: Event) -> tuple[str, Collection[str]]:
+        """What an event can befall: in words, and by name."""
         model = self._truth.model
         match event:
             case events.Supply():
-                return model.substations
+                return "a substation", model.substations
             case events.UnitTrip():
-                return model.machines
+                return "the name of a [[generator]]", model.machines
             case events.LoadChange():
-                return model.loads
+                return "a load", model.loads
             case events.Manual():
-                return [*model.switches, *model.breakers]
+                return "a remote switch, load or capacitor", [*model.switches, *model.breakers]
             case events.Stuck() | events.Slow() | events.Local():
-                return [*model.switches, *model.breakers, *model.machines, *model.remote_taps]
+                devices = [*model.switches, *model.breakers, *model.machines, *model.remote_taps]
+                return "a remote device or unit", devices
             case _:
-                return model.section_of
+                return "an element, bus or unit", model.section_of
 
     def _begin(self, event: Event) -> None:
         self.pending -= 1
@@ -85,7 +87,7 @@ class Script:
                 "", "operator", request | ({"element": event.element} if event.element else {})
             )
             return
-        candidates = self._candidates(event)
+        _, candidates = self._candidates(event)
         names = [event.element] if event.element in candidates else matching([event.element], candidates)
         if isinstance(event, events.Comms):
             self._hold(self._link.troubles, (event, set(names)), event)

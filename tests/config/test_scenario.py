@@ -25,7 +25,16 @@ def test_a_file_is_read_as_windows_saves_it(tmp_path, encoding):
     ("text", "message"),
     [
         (TEXT.replace("version = 1", "version = 2"), "version 2 is newer"),
-        (TEXT + "pasing = true", r"event\[1\].pasing: unknown key; did you mean passing"),
+        (
+            TEXT + "pasing = true",
+            r'event\[1\]: kind "fault" takes no pasing; its keys are at_s, element, passing',
+        ),
+        (
+            TEXT.replace('"fault"\nelement = "Line.N1"', '"operator"\naction = "reset"'),
+            r"event\[1\]: needs the element",
+        ),
+        ("version = 1\ntelemetry.period_s = 1e-9", "telemetry.period_s: must be greater"),
+        ('version = 1\nname = "x"\n[feeder]', "is a site file, not a scenario"),
         (TEXT.replace('"fault"', '"falt"'), r"event\[1\].*did you mean fault"),
         (TEXT.replace('kind = "fault"', ""), r"event\[1\].*kind.*fault, repair"),
         (TEXT.replace("= 5", "= -5"), r"event\[1\].at_s: must be greater"),
@@ -51,7 +60,7 @@ def test_every_element_that_does_not_fit_the_feeder_is_named(tmp_path):
         Field(load_site("campus"), load_scenario(saved(tmp_path, text)))
     first, second = raised.value.problems
     assert "storm.toml: event[1] (fault): load.clinc" in first and "did you mean load.clinic" in first
-    assert "event[2] (trip): line.n1" in second
+    assert "event[2] (trip): line.n1 is not the name of a [[generator]]" in second
 
 
 def test_its_site_is_a_file_beside_it_or_else_a_bundled_case(tmp_path):

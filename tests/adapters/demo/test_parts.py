@@ -38,6 +38,14 @@ def test_a_site_of_the_user_s_own_inherits_nothing_from_its_namesake(tmp_path):
     assert choose(own, "campus-outage")[1].expect == Expect()
 
 
+def test_a_site_that_is_not_there_is_traced_to_whoever_named_it(tmp_path):
+    with pytest.raises(InputError, match="ssr demo --scenario lockout"):
+        choose("lockout", None)
+    (tmp_path / "storm.toml").write_text('version = 1\nsite = "gone.toml"')
+    with pytest.raises(InputError, match=r"storm\.toml: site: gone\.toml: no such file"):
+        choose(None, str(tmp_path / "storm.toml"))
+
+
 def test_the_improvised_fault_leaves_load_to_be_fed_over_a_tie(tmp_path):
     assert default_event(Desk(yard_site(tmp_path)).truth) == Fault(element="line.ab")
 
