@@ -65,6 +65,8 @@ def _keeps_up(planner: Planner, start: Snapshot, horizon: int, pace: Pace) -> bo
 
 def enough_horizon(planner: Planner, start: Snapshot, plan: Plan, spared: float) -> int:
     """`plan` has the site's horizon, and `spared` is the worth of the load that kept its supply."""
+    if len(plan.steps) == 1:
+        return 1
     feeder = planner.feeder
     horizon, worths = feeder.site.control.horizon, [_worth(feeder, step) for step in plan.steps]
     pace = Pace(worths, spared)

@@ -1,13 +1,13 @@
 """What each action of a switching order is for, and what must be so before the first."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import networkx as nx
 
 from adapters.web.state import State, stops_block
 from formulation.feeder import Feeder
-from formulation.plan import Action, Stage
+from formulation.plan import Action, Stage, Step
 
 
 class Condition(NamedTuple):
@@ -15,14 +15,32 @@ class Condition(NamedTuple):
     elements: list[str]
 
 
-def conditions(feeder: Feeder, start: State) -> list[Condition]:
+def _loads_taken_as_open(feeder: Feeder, steps: Sequence[Step]) -> list[str]:
+    """Those that the order closes, or leaves off in a live block, without having opened them."""
+    was_open: dict[str, bool] = {}
+    for step in steps:
+        for action in step.actions:
+            was_open.setdefault(action.device, action.action == "close")
+        live, served = set().union(*step.islands.values()), set(step.served)
+        for name in feeder.switchable:
+            if feeder.block_of[name] in live:
+                was_open.setdefault(name, name not in served)
+    return sorted(name for name in feeder.switchable if was_open.get(name))
+
+
+def conditions(feeder: Feeder, start: State, steps: Sequence[Step]) -> list[Condition]:
     """How the start differs from the model's normal configuration."""
     normal = {name: switch.normally_closed for name, switch in feeder.switches.items()}
     live = set(start.energised.values())
     found = [
         Condition("Without supply", [name for name in feeder.substations if name not in live]),
-        Condition("Open", [name for name, closed in normal.items() if closed and name not in start.closed]),
-        Condition("Closed", [name for name, closed in normal.items() if not closed and name in start.closed]),
+        Condition(
+            "Already open", [name for name, closed in normal.items() if closed and name not in start.closed]
+        ),
+        Condition(
+            "Already closed", [name for name, closed in normal.items() if not closed and name in start.closed]
+        ),
+        Condition("Loads and capacitors already off", _loads_taken_as_open(feeder, steps)),
         Condition("Running", sorted(start.units)),
     ]
     return [condition for condition in found if condition.elements]

@@ -52,7 +52,7 @@ def render_plan(feeder: Feeder, plan: Plan, faults: Iterable[str]) -> str:
         frames=[diagram.frame(state) for state in states],
         total_kw=total_kw,
         made=time.time(),
-        conditions=conditions(feeder, states[0]),
+        conditions=conditions(feeder, states[0], plan.steps),
         purposes=[
             list(purposes(feeder, step.actions, *pair))
             for step, pair in zip(plan.steps, pairwise(states), strict=True)

@@ -44,6 +44,7 @@ class VoltageChart:
     profiles: list[Profile | None]
     """By step; None where nothing is live or the step has not been checked."""
     pooled: bool
+    beyond_limits: bool
 
     @property
     def series(self) -> list[str]:
@@ -108,4 +109,5 @@ def voltage_chart(feeder: Feeder, steps: Sequence[Floats | None]) -> VoltageChar
         [Mark(axes.y(pu), f"limit {pu:g}") for pu in band],
         [None if pu is None else profile(pu) for pu in live],
         pooled=len(order) > columns,
+        beyond_limits=any(not band[0] <= round(pu, 3) <= band[1] for pu in extremes),
     )

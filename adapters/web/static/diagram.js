@@ -57,10 +57,13 @@ const diagram = (() => {
     if (!frame) return;
     // Ordinary names are left out until there is room for them: screen area for each switch, in pixels.
     const room = WHOLE.width * WHOLE.height / size ** 2 / (index.switches.length + 1);
+    const crowded = room < 1200;
+    svg.classList.toggle("crowded", crowded);
+    document.getElementById("crowded").hidden = !crowded;
     const faults = elements("faults").map((element, i) =>
       ({ ...spot(element), radius: 9, symbol: true, rank: 0, style: "alert", text: frame.faults[i][0], always: true }));
     const sight = { x: view.x + (view.width - across) / 2, y: view.y + (view.height - down) / 2, width: across, height: down };
-    const marks = [...faults, ...sourceMarks(), ...switchMarks(room > 7e3), ...blockMarks(room > 3e4)];
+    const marks = [...faults, ...sourceMarks(), ...switchMarks(room > 7e3).filter((mark) => !crowded || mark.rank < 5), ...blockMarks(room > 3e4)];
     drawLabels(svg.querySelector(".labels"), marks, lines[layouts.indexOf(svg)], size, sight);
   }
 
@@ -100,9 +103,9 @@ const diagram = (() => {
       });
     }
     svg.querySelector(".halos").replaceChildren(...elements("blocks").flatMap(halo));
-    // Switches can stand almost on one spot, and the one that is operated must not be underneath.
-    const operated = elements("switches").filter((_, i) => has(frame.switches[i], "operated"));
-    svg.querySelector(".raised").replaceChildren(...operated.map(raised));
+    // Switches can stand almost on one spot, and an open or operated one must not be underneath.
+    const those = (word) => elements("switches").filter((_, i) => has(frame.switches[i], word));
+    svg.querySelector(".raised").replaceChildren(...[...new Set([...those("operated"), ...those("open")])].reverse().map(raised));
     const marker = svg.querySelector(".marker");
     marker.setAttribute("visibility", picked ? "visible" : "hidden");
     if (picked) marker.setAttribute("transform", `translate(${where(picked).x} ${where(picked).y})`);

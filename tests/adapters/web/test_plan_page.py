@@ -44,7 +44,7 @@ def test_the_page_starts_from_the_state_that_protection_left(yard):
     feeder, plan = yard
     start, *_, end = states(feeder, plan, ["bus.b"])
     assert start.served_kw == 150
-    assert conditions(feeder, start) == [("Open", ["line.ab"])]
+    assert conditions(feeder, start, plan.steps) == [("Already open", ["line.ab"])]
     assert {feeder.blocks[block].name for block in end.changed} == {"bus.c", "bus.e"}
     assert block_texts(feeder, end) == {
         "bus.grid": "live from vsource.source; 0 of 0 kW served",
@@ -56,6 +56,15 @@ def test_the_page_starts_from_the_state_that_protection_left(yard):
     }
     islands = [(each.source, each.letter, each.served_kw) for each in Diagram(feeder).islands(end)]
     assert islands == [("vsource.source", "A", 450), (UNIT, "B", 40)]
+
+
+def test_an_order_from_a_blackout_asks_that_the_loads_be_off(tmp_path):
+    feeder, plan = planned(write_yard(tmp_path), ["bus.grid"], "blackout")
+    assert dict(conditions(feeder, states(feeder, plan, ["bus.grid"])[0], plan.steps)) == {
+        "Without supply": ["vsource.source"],
+        "Already open": ["line.ga", "line.ab", "line.bc", "line.be", "line.gd"],
+        "Loads and capacitors already off": [LOAD, "load.small"],
+    }
 
 
 def effects(feeder, plan, faults):
