@@ -89,7 +89,7 @@ class Feedback:
         self._seen.add(key)
 
     def _retune_start(self, checked: Checked, failed: list[Violation]) -> bool:
-        """A unit that takes time to start may need another voltage for its own block. Each is given two tries."""
+        """A unit that is slow to start may need another voltage for its own block. Each has two tries."""
         retuned = False
         for v in sorted(failed, key=lambda v: -v.excess):
             source = checked.state.source_of(v.block)
@@ -149,7 +149,7 @@ class Feedback:
         found: list[Violation],
         standing: bool,
     ) -> None:
-        """Each row is the linear flow's tangent at the checked state, through the value that OpenDSS found."""
+        """Each row is the linear flow's tangent at the checked state, through OpenDSS's value."""
         state, solved = checked.state, checked.solved
         if solved is None:
             return
@@ -173,7 +173,7 @@ class Feedback:
 def _worst(model: Model, found: list[Violation], route_of: dict[int, int]) -> list[Violation]:
     """The worst violation of each kind on each phase of each block.
 
-    A row binds only while its own block is live, so blocks nearer the source come first: theirs bind most often.
+    A row binds only while its own block is live, so blocks nearer the source come first.
     """
     circuit, routes = model.circuit, model.routes
 

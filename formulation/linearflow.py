@@ -37,7 +37,7 @@ def zip_loads(circuit: Circuit, scale: Floats, leg_v: Floats) -> tuple[Complexes
 
 
 def unit_legs(circuit: Circuit, name: str) -> Sparse:
-    """A unit gives equal power on each leg: between phases if it has three, which suits three-wire buses too."""
+    """A unit gives equal power on each leg: between phases if it has three, as on a three-wire bus."""
     nodes = circuit.feeder.units[name].nodes
     return incidence(
         nodes, np.roll(nodes, -1) if len(nodes) == 3 else np.full_like(nodes, GROUND), circuit.nodes
@@ -115,7 +115,7 @@ class LinearFlow:
         return self.about - self._solve(self.mismatch, "N")
 
     def response(self, measures: Sparse) -> Complexes:
-        """Column k gives the change in |measures[k] @ v| for current i drawn at the nodes: Re(conj(column) @ i)."""
+        """Current i drawn at the nodes changes |measures[k] @ v| by Re(conj(column k) @ i)."""
         value = nonzero(measures @ self.about)
         weights = (sp.diags_array(np.conj(value) / np.abs(value)) @ measures).toarray()
         return -self._solve(np.conj(weights).T, "T")

@@ -47,7 +47,7 @@ class Matrices:
         return replace(self, low=low, high=high)
 
     def reduced(self) -> Reduced | None:
-        """Without fixed columns, and rows that cannot bind; whole columns first. None if it is plainly infeasible."""
+        """Less fixed columns and rows that cannot bind, whole columns first. None if plainly infeasible."""
         free = self.free
         fixed = np.where(free, 0.0, self.low)
         columns = np.concatenate([np.flatnonzero(free & self.integer), np.flatnonzero(free & ~self.integer)])

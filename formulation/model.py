@@ -101,7 +101,7 @@ class Model:
     def _route_columns(self) -> Ints:
         routes, snapshot = self.routes, self.state.snapshot
         first = np.where(routes.live, NEVER, routes.earliest)
-        for k in np.flatnonzero(self.may_shed):
+        for k in np.flatnonzero(self.may_shed).tolist():
             route = routes.all[k]
             device = route.switch.name if route.switch else route.source
             if device not in self.feeder.substations and operable(snapshot, device):
@@ -229,7 +229,7 @@ class Model:
         """By route: its source's index in `formers`, or −1 on the grid."""
         self.machine_former = np.where(self.forming, -1, self.route_former[self.machine_route])
         correction = np.zeros((2, len(self.formers), len(self.step)), complex)
-        for f, m in enumerate(self.formers):
+        for f, m in enumerate(self.formers.tolist()):
             if known := self.corrections.get(self.machines[m].name):
                 correction[:, f] = known.kva
         self.correction = correction

@@ -10,7 +10,7 @@ from formulation.topology import barred, feeds, neighbours, operable, stopped
 
 
 def _feeding(present: State) -> tuple[set[int], set[str]]:
-    """The blocks that can have their normal supply, and the switches that feed every block that stays live."""
+    """The blocks that can have their normal supply, and the switches that feed all that stay live."""
     feeder, snapshot = present.feeder, present.snapshot
     bars = barred(feeder, snapshot, present.feeds)
     grid = [feeder.substations[name] for name in sorted(snapshot.live_substations)]

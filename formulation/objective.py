@@ -32,7 +32,7 @@ def load_values(model: Model) -> Floats:
 
 
 def step_weights(model: Model) -> Floats:
-    return np.where(model.step > model.horizon.steps, TERMINAL_STEPS, model.step > 0)
+    return np.where(model.step > model.horizon.steps, TERMINAL_STEPS, model.step > 0).astype(float)
 
 
 def _shed_values(model: Model) -> Floats:
@@ -129,7 +129,7 @@ def spare_energy(model: Model) -> None:
     if scarce.any():
         islanded = (model.route_former[model.machine_route] >= 0)[:, None]
         per_kw = 0.4 / sum({m.name: m.spec.p_kw[1] for m in model.machines}.values())
-        # Nearly all the weight is on the first step, the only one carried out, and the sum stays below any load.
+        # Nearly all the weight is on the step carried out, and the sum stays below any load.
         weight = np.where(model.step == 1, 1.0, 0.1 * (model.step > 0) / len(model.step))
         model.program.costs.append(Rows.of(model.p, scarce * islanded * per_kw * weight))
 

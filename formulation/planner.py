@@ -17,12 +17,13 @@ from formulation.limits import NetworkLimits
 from formulation.normal import returns
 from formulation.plan import Plan, Status, Step
 from formulation.readout import states
+from formulation.relief import relieve
 from formulation.search import Found
 from formulation.snapshot import Snapshot
 from formulation.state import State
 from formulation.steps import actions_between, make_step
 from formulation.stopwatch import Stopwatch
-from formulation.strategy import relieve, restore
+from formulation.strategy import restore
 from formulation.topology import isolated
 
 LONGEST_WAIT_S = 12 * 3600.0
@@ -30,7 +31,7 @@ LONGEST_WAIT_S = 12 * 3600.0
 
 
 class Planner:
-    """Keeps nothing between cycles, so the same snapshot gives the same plan unless the deadline cuts it short."""
+    """Keeps nothing between cycles: one snapshot gives one plan, unless the deadline cuts it short."""
 
     def __init__(self, feeder: Feeder, flow: PowerFlow, timer: Callable[[], float] = perf_counter) -> None:
         self.feeder, self.flow, self._timer = feeder, flow, timer
@@ -45,7 +46,7 @@ class Planner:
         whole: bool = False,
         deadline_s: float | None = None,
     ) -> Plan:
-        """With `whole`, every step is whole and checked; otherwise the steps after the first are a forecast."""
+        """With `whole`, every step is whole and checked; otherwise those after the first are a forecast."""
         control = self.feeder.site.control
         cycle = _Cycle(State(self.circuit, snapshot), Stopwatch(self._timer, deadline_s or control.deadline))
         try:
@@ -67,9 +68,11 @@ class _Cycle:
         with self._watch.stage("check"):
             checker = Checker(limits, flow, start)
         present = checker.present
-        if start.snapshot.units != measured.snapshot.units or (start.served != measured.served).any():
-            if actions_between(measured, start):
-                return self._single(present, "optimal", "isolating a fault")
+        disruptive = (
+            start.snapshot.units != measured.snapshot.units or (start.served != measured.served).any()
+        )
+        if disruptive and actions_between(measured, start):
+            return self._single(present, "optimal", "isolating a fault")
         if present.solved is None:
             return self._single(present, "failed", "the power flow of the present state does not converge")
         if measured.snapshot.goal == "normal" and (back := self._return(checker)):
@@ -132,8 +135,9 @@ class _Cycle:
         demand = {"meter": sources["meter"], "history": sources["history"]}
         demand["model"] = int(measured.circuit.is_load.sum()) - sources.total()
         hopeful = any(left.limit not in ("fault", "held", "no_path") for left in unserved)
-        waiting = any(step.actions for step in steps[1:]) and _held_back(measured)
-        waiting |= _starting(measured) or (hopeful and _easing(measured))
+        later = any(step.actions for step in steps[1:])
+        waiting = _starting(measured) or (later and bool(measured.snapshot.resting))
+        waiting = waiting or ((hopeful or later) and _easing(measured))
         timing = self._watch.timing()
         steps[0] = replace(steps[0], timing=timing)
         return Plan(
@@ -158,10 +162,6 @@ def _unmeasured(snapshot: Snapshot) -> Snapshot:
 
 def _starting(state: State) -> bool:
     return any(unit.ready_in_s is not None for unit in state.snapshot.units.values())
-
-
-def _held_back(state: State) -> bool:
-    return bool(state.snapshot.resting)
 
 
 def _easing(state: State) -> bool:

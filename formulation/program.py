@@ -43,8 +43,8 @@ class Rows:
     def __add__(self, other: "Rows") -> "Rows":
         if self.shape != other.shape:
             raise ValueError(f"cannot add rows of shapes {self.shape} and {other.shape}")
-        parts = ((self.row, other.row), (self.column, other.column), (self.value, other.value))
-        return Rows(self.shape, *(np.concatenate(pair) for pair in parts))
+        row, column = np.concatenate([self.row, other.row]), np.concatenate([self.column, other.column])
+        return Rows(self.shape, row, column, np.concatenate([self.value, other.value]))
 
     def __mul__(self, factor: ArrayLike) -> "Rows":
         by_row = np.broadcast_to(np.asarray(factor, float), self.shape).ravel()
@@ -92,7 +92,7 @@ class Program:
         self.kept: list[tuple[Limit, Rows]] = []
         """Each limit, with the rows by which it is kept."""
         self.excuses: list[tuple[str, Ints]] = []
-        """By kind of limit: columns that are 1 while a breach already there lasts, and 0 once it is cleared."""
+        """By kind of limit: columns that are 1 while a breach already there lasts, and then 0."""
         self._definitions: list[tuple[Ints, tuple[Rows, ...]]] = []
 
     def variables(

@@ -26,7 +26,7 @@ def states(model: Model, values: Floats, last: int) -> list[tuple[State, State]]
             for m, machine in enumerate(model.machines)
             if values[model.on[m, step]] > WHOLE
         }
-        before = State(model.circuit, aged(model.feeder, after.snapshot, output_kw))
+        before = after.moved_to(aged(model.feeder, after.snapshot, output_kw))
     return found
 
 

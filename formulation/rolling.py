@@ -21,7 +21,7 @@ _WORST_FIRST: tuple[Status, ...] = ("failed", "infeasible", "feasible", "optimal
 
 
 def opening_state(feeder: Feeder, faults: Iterable[str], start: Literal["normal", "blackout"]) -> Snapshot:
-    """`normal` is just after protection has opened the switch upstream of each fault. In a `blackout` all is open."""
+    """`normal` is just after protection has opened the switch above each fault; a `blackout`, all open."""
     closed = {name for name, switch in feeder.switches.items() if switch.normally_closed}
     closed |= {name for name in feeder.switchable if feeder.network.shunts[feeder.shunts[name]].closed}
     healthy = Snapshot(frozenset(closed), frozenset(feeder.substations), faults=frozenset(faults))
@@ -92,7 +92,7 @@ def roll(
     steps: int | None = None,
     on_step: Callable[[Step], None] | None = None,
 ) -> Plan:
-    """Carry out the first step of each plan, for exactly `steps` steps or until nothing more can be restored."""
+    """Carry out the first step of each plan, for exactly `steps` steps or until no more is restored."""
     feeder = planner.feeder
     plans: list[Plan] = []
     taken: list[Step] = []
@@ -125,7 +125,7 @@ def _idle(step: Step) -> bool:
 
 
 def _restoring(plan: Plan) -> bool:
-    """Units that follow the sun or a battery's charge are dispatched for ever; that alone is no restoration."""
+    """Units that follow the sun or a battery's charge are dispatched for ever: that is no restoration."""
     first = plan.steps[0]
     return bool(first.actions) and (
         any(action.action != "dispatch" for action in first.actions)

@@ -184,4 +184,5 @@ class Routes:
 
     def entries(self, chosen: Bools) -> Bools:
         """The chosen routes that are the first dead ones on their paths."""
-        return chosen & ~self.live & ((self.parent == NO_PARENT) | self.live[self.parent])
+        first: Bools = (self.parent == NO_PARENT) | self.live[self.parent]
+        return chosen & ~self.live & first

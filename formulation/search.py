@@ -63,7 +63,7 @@ class Search:
         self._feedback = Feedback(checker.present, routes, horizon)
 
     def run(self) -> Found:
-        """Rounds use the quick stages. Only a plan that holds is worth proving; a better one starts more rounds."""
+        """Only a plan that holds is worth proving. If the proof finds a better one, the rounds go on."""
         watch, feedback = self._watch, self._feedback
         held: Found | None = None
         failed: tuple[Found, Checked] | None = None
@@ -129,7 +129,7 @@ class Search:
         return Found(model, outcome.values, "optimal" if exact else "feasible", stages.gap(outcome))
 
     def _check(self, found: Found) -> tuple[Found, list[tuple[int, Checked]]]:
-        """Return the plan with the checks of its first good steps, and each step that has something to teach."""
+        """Return the plan with the checks of its first good steps, and each step that has a lesson."""
         horizon, checker = self._horizon, self._checker
         pairs = states(found.model, found.values, horizon.last)
         passed: list[Checked] = []

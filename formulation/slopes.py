@@ -26,7 +26,7 @@ def excess_scale(violation: Violation) -> float:
 
 
 def _measures(flow: LinearFlow, violations: Sequence[Violation]) -> Sparse:
-    """By violation: what turns the node voltages into the current, or the per-unit voltage, that it limits."""
+    """By violation: what turns node voltages into the current, or per-unit voltage, that it limits."""
     circuit = flow.circuit
     index = np.array([violation.index for violation in violations], np.int64)
     rated = np.array([violation.kind == "rating" for violation in violations])

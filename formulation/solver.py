@@ -2,9 +2,11 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.hstack import hstack
 
 from formulation.arrays import Floats
 from formulation.matrices import Matrices
@@ -61,7 +63,7 @@ def solve(problem: Matrices, gap: float, seconds: float, nodes: int, below: floa
     if not len(columns):
         return Outcome("optimal", reduced.fixed, constant, constant)
     whole = int(problem.integer[columns].sum())
-    x = cp.hstack(
+    x = hstack(
         [
             cp.Variable(len(part), integer=integer, bounds=[problem.low[part], problem.high[part]])
             for part, integer in ((columns[:whole], True), (columns[whole:], False))
@@ -85,7 +87,7 @@ def solve(problem: Matrices, gap: float, seconds: float, nodes: int, below: floa
         return Outcome("failed", detail=str(error))
     if model.status in cp.settings.INF_OR_UNB:
         return INFEASIBLE
-    info = model.solver_stats.extra_stats
+    info: Any = model.solver_stats.extra_stats
     if info.primal_solution_status != FEASIBLE_SOLUTION:
         return OUT_OF_TIME
     values = reduced.expanded(x.value)

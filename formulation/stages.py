@@ -19,7 +19,7 @@ from formulation.stopwatch import Stopwatch
 LOAD_GAP = 0.45
 """Under half of the smallest load for one step, whatever the weights of the others."""
 SMALL_GAP, LARGE_GAP = 2e-4, 1e-3
-"""Of the energy at stake in a small and a large problem, without priority weights, so that they hide no load."""
+"""Of the energy at stake in a small and a large problem; unweighted, so that priorities hide no load."""
 PACKING_NODES = 60
 PROOF_NODES = 300
 SMALL_COLUMNS = 600
@@ -32,7 +32,10 @@ class Stages:
     def __init__(self, model: Model, problem: Matrices, watch: Stopwatch) -> None:
         self.model, self._problem, self._watch = model, problem, watch
         self._small = bool(problem.free.sum() <= SMALL_COLUMNS)
-        self.tolerance = max(LOAD_GAP, (SMALL_GAP if self._small else LARGE_GAP) * plain_worth(model))
+        worth = plain_worth(model)
+        # Where loads are few and large, two choices of them can differ by much less than the smallest.
+        self._fine = min(max(LARGE_GAP * worth, 2 * OPERATION), LOAD_GAP)
+        self.tolerance = max(self._fine, (SMALL_GAP if self._small else LARGE_GAP) * worth)
         # These columns come first in every model of one search, so their values carry from round to round.
         switching = np.unique(np.concatenate([model.live.ravel(), model.on.ravel()]))
         self._topology: Ints = switching[problem.free[switching]]
@@ -44,8 +47,8 @@ class Stages:
     def quick(self, earlier: Outcome | None) -> Outcome:
         """`earlier` solved this problem before a failed check amended it. Its topology often still serves."""
         if earlier is not None and earlier.values is not None:
-            again = self._packed(earlier.values, earlier.cost + LOAD_GAP)
-            if again.cost <= earlier.cost + LOAD_GAP:
+            again = self._packed(earlier.values, earlier.cost + self._fine)
+            if again.cost <= earlier.cost + self._fine:
                 return self._judged(again, min(earlier.bound, again.cost))
         chosen = np.zeros_like(self._problem.integer)
         chosen[self._topology] = True
@@ -61,7 +64,7 @@ class Stages:
         return self._judged(found, relaxed.bound)
 
     def _unstranded(self, found: Outcome, values: Floats, relaxed: Floats) -> Outcome:
-        """If rounding has left out a load for good though the relaxation serves all, search between the two."""
+        """If rounding strands a load though the relaxation serves all, search between the two."""
         model = self.model
         final = shunt_powered(model, np.unique(model.slot_shunt[model.slot_is_load]))
         if self._small or final.at(relaxed)[:, -1].min(initial=1) < WHOLE:
@@ -72,13 +75,15 @@ class Stages:
         between = self._problem.with_fixed(agreed, values[agreed])
         if (between.free & between.integer).sum() > SMALL_COLUMNS / 2:
             return found  # The next cycles are smaller, and mostly still in time.
-        better = solve(between, self.tolerance, self._watch.left_s / 4, PACKING_NODES, found.cost - LOAD_GAP)
+        better = solve(
+            between, self.tolerance, self._watch.left_s / 4, PACKING_NODES, found.cost - self._fine
+        )
         return better if better.cost < found.cost else found
 
     def _packed(self, values: Floats, below: float = np.inf) -> Outcome:
         """The best whole loads, taps and dispatch on a given topology."""
         fixed = self._problem.with_fixed(self._topology, values[self._topology])
-        return solve(fixed, max(LOAD_GAP, self.tolerance / 4), self._watch.left_s / 4, PACKING_NODES, below)
+        return solve(fixed, max(self._fine, self.tolerance / 4), self._watch.left_s / 4, PACKING_NODES, below)
 
     def _judged(self, found: Outcome, bound: float) -> Outcome:
         if found.values is None:

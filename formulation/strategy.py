@@ -7,29 +7,23 @@ import numpy as np
 from formulation import problem
 from formulation.check import Checker
 from formulation.feedback import Feedback
-from formulation.limits import SHED_KINDS
 from formulation.model import Horizon
 from formulation.program import ONE, TOLERANCE
 from formulation.readout import WHOLE
-from formulation.routes import PATHS_PER_BLOCK, Routes
+from formulation.routes import Routes
 from formulation.search import Found, Search
+from formulation.sizing import CYCLE_COLUMNS, WHOLE_COLUMNS, fitting_routes, slow_to_start, smallest_search
 from formulation.solver import solve
 from formulation.stages import PROOF_NODES
 from formulation.state import State
 from formulation.steps import actions_between
 from formulation.stopwatch import Stopwatch
 
-SHORT_HORIZON = 2
-CYCLE_COLUMNS = 1800
-WHOLE_COLUMNS = 5000
 DEADBAND = 0.02
 """The share of its rating by which a unit is not worth dispatching."""
 
 LONGEST_SEQUENCE = 12
 """The most steps that are planned whole to get past a stall."""
-
-UNDERVOLTAGE_BEFORE_SHEDDING_PU = 0.001
-"""No customer is cut off for a shortfall smaller than the model's own error."""
 
 
 def _timeless(state: State) -> bool:
@@ -44,10 +38,10 @@ def restore(checker: Checker, steps: int, whole: bool, watch: Stopwatch) -> Foun
         return Search(checker, Routes(state, 0), Horizon(1, 1, terminal=False), watch).run()
     if whole:
         horizon = Horizon(steps, steps, terminal=False, checked_steps=steps)
-        return Search(checker, _fitting(state, steps, steps, WHOLE_COLUMNS), horizon, watch).run()
-    if any(unit.spec.start_s or _starting(state, name) for name, unit in state.feeder.units.items()):
+        return Search(checker, fitting_routes(state, steps, WHOLE_COLUMNS, whole=True), horizon, watch).run()
+    if slow_to_start(state):
         steps = max(steps, 2)
-    found = _rolling(checker, steps, watch)
+    found = smallest_search(checker, steps, watch)
     routes, steps = found.model.routes, found.model.horizon.steps
 
     def search(horizon: Horizon) -> Found:
@@ -60,70 +54,10 @@ def restore(checker: Checker, steps: int, whole: bool, watch: Stopwatch) -> Foun
         found = search(Horizon(max(steps, 2), 2, terminal=True))
     if _stalled(found, state):
         length = min(max(steps, int(routes.earliest.max()) + 1), max(steps, LONGEST_SEQUENCE))
-        routes = _fitting(state, length - 1, length, CYCLE_COLUMNS)
+        routes = fitting_routes(state, length, CYCLE_COLUMNS)
         patient = search(Horizon(length, length, terminal=False))
         return patient if patient.checks else found
     return _at_rest(found, checker) if _needless(found, checker) else found
-
-
-def _starting(state: State, unit: str) -> bool:
-    return state.unit(unit).ready_in_s is not None
-
-
-def _columns(state: State, routes: Routes, steps: int) -> int:
-    """About how many decisions these routes bring."""
-    circuit, feeder = state.circuit, state.feeder
-    by_block = 1 + np.bincount(circuit.shunt_block, circuit.is_switchable, len(feeder.blocks))
-    np.add.at(by_block, [unit.block for unit in feeder.units.values()], 3)
-    return int((by_block[routes.block] * np.maximum(steps + 2 - routes.earliest, 1))[~routes.live].sum())
-
-
-def _fitting(state: State, longest_lag: int, steps: int, columns: int) -> Routes:
-    """As many of the paths to each block as keep the problem small."""
-    for paths, lean in ((PATHS_PER_BLOCK, False), (2, False), (2, True), (1, True)):
-        routes = Routes(state, longest_lag, paths, lean)
-        if _columns(state, routes, steps) <= columns:
-            break
-    return routes
-
-
-def _rolling(checker: Checker, steps: int, watch: Stopwatch) -> Found:
-    """Try a short horizon and few paths first. Grow either only if the plan shows that it was too little."""
-    state = checker.present.state
-
-    def search(routes: Routes, length: int) -> Found:
-        return Search(checker, routes, Horizon(length, 1, terminal=True), watch).run()
-
-    site, units = state.feeder.site, state.feeder.units
-    slow = any(unit.spec.start_s or _starting(state, name) for name, unit in units.items())
-    lengths = [steps]
-    if steps > SHORT_HORIZON and not (site.control.one_block_per_step or site.cold_load or slow):
-        lengths.insert(0, SHORT_HORIZON)
-    found = None
-    for length in lengths:
-        longer = search(_fitting(state, length - 1, length, CYCLE_COLUMNS), length)
-        found = longer if longer.checks or found is None else found
-        powered = longer.values[longer.model.powered[longer.model.slot_is_load]]
-        if not longer.checks or powered[:, -2].sum() > powered[:, -1].sum() - TOLERANCE:
-            break
-    assert found is not None
-    hemmed = found.checks and (found.model.controls or not actions_between(state, found.checks[0].state))
-    if hemmed and not found.model.routes.complete and _left_kw(found) > 0:
-        length = min(found.model.horizon.steps, SHORT_HORIZON)
-        routes = _fitting(state, length - 1, length, WHOLE_COLUMNS)
-        if len(routes) > len(found.model.routes) and watch.left_s > watch.deadline_s / 2:
-            wider = search(routes, length)
-            if wider.sound and _left_kw(wider) < _left_kw(found) - TOLERANCE:
-                return wider
-    return found
-
-
-def _left_kw(found: Found) -> float:
-    """The weighted load that some route reaches, and that the plan never serves."""
-    model = found.model
-    kw = model.feeder.weights * model.circuit.load_kw
-    served = kw[model.slot_shunt] @ found.values[model.powered[:, -1]]
-    return round(float(kw[np.unique(model.slot_shunt)].sum() - served), 6)
 
 
 def _needless(found: Found, checker: Checker) -> bool:
@@ -189,50 +123,3 @@ def _stalled(found: Found, state: State) -> bool:
     if snapshot.resting or any(unit.ready_in_s is not None for unit in snapshot.units.values()):
         return False
     return _promises_load(found)
-
-
-def relieve(checker: Checker, found: Found, watch: Stopwatch) -> tuple[Found, tuple[str, ...]] | None:
-    """The last resort: a step that sheds load, with the limits that it clears, if `found` leaves any broken."""
-    present = checker.present
-    after = found.checks[0] if found.checks else present
-    standing = {(v.kind, v.element) for v in present.broken}
-    broken = {
-        (v.kind, v.element): v
-        for v in sorted(after.broken, key=lambda v: v.excess)
-        if v.kind in SHED_KINDS
-        and (v.kind, v.element) in standing
-        and (v.kind != "undervoltage" or v.excess > UNDERVOLTAGE_BEFORE_SHEDDING_PU)
-    }
-    sources = {present.state.source_of(v.block) for v in broken.values()}
-    failing = _running_out(found)
-    sources |= {present.state.source_of(present.state.feeder.units[name].block) for name in failing}
-    if not sources:
-        return None
-    routes = Routes(present.state, 1, paths=0)
-    shed = Search(checker, routes, Horizon(1, 1, terminal=False, shedding=frozenset(sources)), watch).run()
-    if not shed.checks or not actions_between(present.state, shed.checks[0].state):
-        return None
-    left = {(v.kind, v.element) for v in shed.checks[0].broken}
-    cleared = [str(v) for key, v in reversed(broken.items()) if key not in left][:3]
-    cleared += [
-        f"energy at {name}: too little for the sun that is forecast"
-        for name in failing
-        if ("energy", name) not in broken
-    ]
-    return (shed, tuple(cleared)) if cleared else None
-
-
-def _running_out(found: Found) -> list[str]:
-    """The running units whose energy the plan's first step cannot sustain, given the fading sun."""
-    model = found.model
-    values = model.program.completed(found.values)
-    running = model.state.forming | model.state.following
-    return sorted(
-        {
-            name
-            for limit, _ in model.program.kept
-            if limit.kind == "energy"
-            for name, excess in zip(limit.elements, limit.rows.at(values)[:, 1], strict=True)
-            if excess > 0.05 and name in running
-        }
-    )

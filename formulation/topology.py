@@ -72,7 +72,7 @@ def energised(feeder: Feeder, snapshot: Snapshot) -> dict[int, str]:
 
 
 def faulted_blocks(feeder: Feeder, snapshot: Snapshot) -> dict[int, str]:
-    """Each block that holds a fault, with the element. A failed device that can be switched off spares its block."""
+    """Each block with a fault, and the element. A failed device that can be switched off spares it."""
     found: dict[int, str] = {}
     for element in sorted(snapshot.faults):
         if element in feeder.units:

@@ -11,7 +11,7 @@ from formulation.program import ONE, ZERO, Limit, Rows
 from formulation.state import charge, usable_kwh
 
 HYSTERESIS = 0.1
-"""A pickup must last this much longer than shedding asks for, so that a load is not taken and dropped in turn."""
+"""A pickup must last this much longer than shedding asks, so that no load is taken and dropped in turn."""
 
 
 def _limited(model: Model) -> Ints:
@@ -25,7 +25,7 @@ def _over_time(columns: Ints, hours: Floats, width: int) -> Rows:
 
 
 def _fading_sun(model: Model, chosen: Ints) -> Rows:
-    """By chosen machine and step: the solar power that its island has now, and will lose within the window."""
+    """By chosen machine and step: the solar power that its island will lose within the window."""
     snapshot, circuit = model.state.snapshot, model.circuit
     if not snapshot.solar:
         return Rows.of(np.full(model.on[chosen].shape, ZERO))

@@ -58,7 +58,7 @@ def no_reversal(model: Model) -> None:
 
 
 def closed_dead_switches(model: Model, movable: bool, step: int) -> tuple[Rows, Rows]:
-    """For each end of each closed switch between dead blocks: 1 if that end is live and the switch is not its feed.
+    """For each end of each closed switch between dead blocks: 1 if that end is live by another feed.
 
     Such a switch has to be opened first.
     """

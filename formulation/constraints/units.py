@@ -52,7 +52,7 @@ def output(model: Model) -> None:
 
 
 def minimum(model: Model) -> None:
-    """(27a), (27c): the minimum holds from a unit's second step, or its first if it follows and can ramp there."""
+    """(27a), (27c): it holds from a unit's second step, or its first if it follows and can ramp there."""
     machines, step_s = model.machines, model.site.control.step_s
     low = model.rated([m.spec.p_kw[0] for m in machines])
     prompt = model.rated(

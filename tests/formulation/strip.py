@@ -1,0 +1,91 @@
+"""A feeder small enough to plan by hand.
+
+sub -main- a -ab- b -bc- c, with a normally open tie from sub to c. Lines are short unless a test edits them.
+"""
+
+import time
+from dataclasses import replace
+from functools import cache
+
+from adapters.opendss.compiling import new_engine
+from adapters.sites import open_site
+from formulation import problem
+from formulation.check import Checker
+from formulation.feedback import Feedback
+from formulation.limits import NetworkLimits
+from formulation.model import Horizon
+from formulation.planner import Planner
+from formulation.rolling import opening_state, roll
+from formulation.routes import Routes
+from formulation.solver import solve
+from formulation.state import State
+from tests.reference.audit import audit
+from tests.reference.feeders import write_site
+
+LINE = "r1=0.2 x1=0.4 r0=0.5 x0=1.2 c1=0 c0=0 units=km length=0.01 normamps=900 emergamps=900"
+engine = cache(new_engine)
+
+
+def load(name, kw, kvar=0, phase=None):
+    """On the bus that is its name's first letter."""
+    place = f"{name[0]}.{phase} phases=1 kv=2.4" if phase else f"{name[0]} kv=4.16"
+    return f"new load.{name} bus1={place} kw={kw} kvar={kvar} vminpu=0.7 vmaxpu=1.3"
+
+
+def unit(name="g", bus="a", **keys):
+    return {"name": name, "bus": bus, "black_start": True, "p_kw": [0, 1000], "q_kvar": [-900, 900]} | keys
+
+
+class Strip:
+    def __init__(self, folder, *edits, tie=False, fixed=(), **tables):
+        """`fixed` names the loads that cannot be switched; `tables` are added to the site file."""
+        lines = [("main", "sub", "a"), ("ab", "a", "b"), ("bc", "b", "c"), *[("tie", "sub", "c")] * tie]
+        model = [
+            "new circuit.strip basekv=4.16 bus1=sub pu=1.0 r1=0 x1=0.0001 r0=0 x0=0.0001",
+            *(f"new line.{name} bus1={one} bus2={other} {LINE}" for name, one, other in lines),
+            *edits,
+            *["open line.tie 1"] * tie,
+            "set voltagebases=[4.16]",
+            "calcvoltagebases",
+        ]
+        (folder / "strip.dss").write_text("\n".join(model) + "\n")
+        made = [line.split()[1] for line in edits if line.startswith(("new load.", "new capacitor."))]
+        feeder = {
+            "model": "strip.dss",
+            "switches": [f"line.{name}" for name, _, _ in lines],
+            "switchable_loads": [name for name in made if name.partition(".")[2] not in fixed],
+        }
+        site = {"version": 1, "name": "strip", **tables, "feeder": feeder | tables.get("feeder", {})}
+        self.site = write_site(folder / "strip.toml", site)
+        self.feeder, self.flow = open_site(self.site, engine())
+        self.planner = Planner(self.feeder, self.flow, time.process_time)
+
+    def snapshot(self, faults=("bus.sub",), start="blackout", **changes):
+        return replace(opening_state(self.feeder, faults, start), **changes)
+
+    def roll(self, faults=("bus.sub",), start="blackout", **options):
+        """The rolling plan, which must hold when it is replayed in plain OpenDSS."""
+        plan = roll(self.planner, self.snapshot(faults, start), **options)
+        assert plan.status in ("optimal", "feasible"), plan.reason
+        assert audit(self.site, plan.to_json(), faults, start) == []
+        return plan
+
+    def milp(self, steps, snapshot=None):
+        """The model and its optimum, with no nonlinear check to make up for a missing constraint."""
+        state = State(self.planner.circuit, snapshot or self.snapshot())
+        present = Checker(NetworkLimits(state.circuit), self.flow, state).present
+        horizon = Horizon(steps, steps, terminal=False, checked_steps=steps)
+        model = Feedback(present, Routes(state, steps), horizon).model()
+        return model, solve(problem.build(model), 1e-6, 60, 10_000).values
+
+    def milp_kw(self, steps, snapshot=None):
+        model, values = self.milp(steps, snapshot)
+        return (model.circuit.load_kw[model.slot_shunt] @ values[model.powered[:, 1:]]).round().tolist()
+
+
+def kw(plan):
+    return [round(step.restored_kw) for step in plan.steps]
+
+
+def acts(step):
+    return [f"{action.action} {action.device}" for action in step.actions]
