@@ -27,7 +27,7 @@ _STATUS: Mapping[Kind, tuple[str, ...]] = {
         *PHASES["kvar"],
     ),
     "substation": ("live",),
-    "regulator": ("tap", "voltage_pu", "local"),
+    "regulator": ("tap", "local"),
     "bus": ("voltage_pu",),
 }
 _COMMANDS: Mapping[Kind | None, tuple[str, ...]] = {

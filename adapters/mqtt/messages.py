@@ -88,7 +88,7 @@ class BusReport(Stamped):
     voltage_pu: PerUnit | None = None
 
 
-class RegulatorReport(BusReport):
+class RegulatorReport(Stamped):
     tap: Tap | None = None
     local: bool | None = None
 
