@@ -1,0 +1,100 @@
+"""Site files as people save and mistype them."""
+
+import re
+
+import pytest
+
+from config import loading
+from config.errors import InputError
+from config.loading import load_site
+from config.site import Site
+from tests.needs import ROOT
+
+TEXT = """\
+# Café feeder – 12 kV
+version = 1
+name = "café"
+[feeder]
+model = 'Models\\Master.dss'
+switches = ["Line.SW1", " line.É* "]
+[[generator]]
+name = "DG1"
+bus = 13
+p_kw = [0, 500]
+"""
+
+
+def saved(folder, text=TEXT, encoding="utf-8", newline="\n"):
+    (folder / "site.toml").write_text(text, encoding=encoding, newline=newline)
+    return folder / "site.toml"
+
+
+def problems(path):
+    with pytest.raises(InputError) as caught:
+        load_site(path)
+    assert all(problem.startswith(f"{path}: ") for problem in caught.value.problems)
+    return [problem.removeprefix(f"{path}: ") for problem in caught.value.problems]
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_any_usual_encoding_and_line_end(encoding, newline, tmp_path):
+    site = load_site(saved(tmp_path, TEXT, encoding, newline))
+    assert (site.name, site.feeder.switches) == ("café", ("line.sw1", "line.é*"))
+    assert site.feeder.model == tmp_path / "Models/Master.dss"
+    assert (site.generator[0].name, site.generator[0].bus) == ("dg1", "13")
+
+
+def test_all_errors_come_at_once(tmp_path):
+    text = TEXT.replace("p_kw = [0, 500]", "p_kw = [500, 0]\nblackstart = true")
+    text += "[limits]\nvoltage_pu = [95, 105]\nhorizon = 3\n[control]\nstep_s = nan\n"
+    assert sorted(problems(saved(tmp_path, text))) == [
+        "control.step_s: must be a finite number (found nan)",
+        "generator[DG1].blackstart: unknown key; did you mean black_start?",
+        "generator[DG1].p_kw: must be [low, high], but 500 is above 0",
+        "limits.horizon: unknown key; did you mean control.horizon?",
+        "limits.voltage_pu: must be per unit, between 0.5 and 1.5",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("version = 1", "version = 2", "version 2 is newer"),
+        ("version = 1", "", "version: is required"),
+        ('"café"', '"a/b"', "name: is used in MQTT topics"),
+        ('"café"', "“café”", "line 3.*curly quotes"),
+        ("'Models\\Master.dss'", '"Models\\Master.dss"', "line 5.*Windows path"),
+        ("[[generator]]", "[generator]", r"generator: must be a list.*\[\[ \]\]"),
+        ("[0, 500]", "[500]", r"generator\[DG1\].p_kw: needs more values"),
+        ("[feeder]", "[Feeder]", "Feeder: unknown key; did you mean feeder"),
+    ],
+)
+def test_a_slip_is_named(old, new, message, tmp_path):
+    assert re.search(message, "\n".join(problems(saved(tmp_path, TEXT.replace(old, new)))))
+
+
+def test_what_is_no_site_file(tmp_path):
+    (tmp_path / "model.dss").write_text("new circuit.a")
+    assert "no such file, nor a bundled case" in problems(tmp_path / "gone.toml")[0]
+    assert "ssr init" in problems(tmp_path / "model.dss")[0]
+    assert "cannot be read" in problems(tmp_path)[0]
+
+
+def documented_keys():
+    """The first cell of each row of the reference's tables."""
+    text = (ROOT / "docs/site-file.md").read_text(encoding="utf-8")
+    cells = re.findall(r"^\| (`[^|]*)\|", text, re.MULTILINE)
+    return {key for cell in cells for key in re.findall(r"`([\w.]+)`", cell)}
+
+
+def test_the_reference_has_every_key_and_no_other():
+    keys = {".".join(key) for key in loading._keys(Site)}
+    tables = {key.rpartition(".")[0] for key in keys}
+    assert documented_keys() == keys - tables
+
+
+def test_the_examples_in_the_reference_make_one_valid_site(tmp_path):
+    text = (ROOT / "docs/site-file.md").read_text(encoding="utf-8")
+    site = load_site(saved(tmp_path, "".join(re.findall(r"```toml\n(.*?)```", text, re.DOTALL))))
+    assert site.generator and site.cold_load.group
