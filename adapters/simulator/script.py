@@ -172,7 +172,7 @@ def _describe(event: Event) -> str:
         case events.LoadChange():
             return f"demand is {event.scale:.0%} of the model's"
         case events.Request():
-            return f"operator asks for {event.action}"
+            return f"{event.action} requested by an operator"
         case _:
             return {"repair": "repaired", "comms": "link in trouble", "trip": "tripped"}.get(
                 event.kind, event.kind
