@@ -1,12 +1,13 @@
 """The best plans that hold in OpenDSS, as found without the planner."""
 
 import dataclasses
+import math
 from itertools import chain, combinations
 
 from tests.reference.circuit import State
 from tests.reference.oracle import PICKUP_HYSTERESIS, Oracle
 from tests.reference.orders import actions_between, plan_json
-from tests.reference.replay import Replay
+from tests.reference.replay import Replay, drawn_kwh
 
 MARGINS = (0.0, 0.015, 0.04, 0.1)
 
@@ -79,10 +80,19 @@ def next_states(replay):
                     yield dataclasses.replace(wired, closed=wired.closed | loads)
 
 
+def _has_energy_in_hand(replay):
+    """The planner's rule for a pickup, which is stricter than the auditor's for keeping a load."""
+    units = replay.circuit.units
+    return all(
+        drawn_kwh(units[name], kva.real, PICKUP_HYSTERESIS * replay.site.islands.sustain_min)
+        <= (units[name].soc - units[name].min_soc) * (units[name].energy_kwh or math.inf)
+        for name, kva in replay.output.items()
+    )
+
+
 def brute_force(circuit, faults, horizon):
     """From a blackout, try every sequence in OpenDSS. Of those that end alike, go on with the best."""
     opening = Replay(circuit, faults, "blackout")
-    opening.sustain_min *= PICKUP_HYSTERESIS
     paths = [(0, opening, [])]
     for _ in range(horizon):
         best = {}
@@ -90,19 +100,13 @@ def brute_force(circuit, faults, horizon):
             remembers = replay.curves or any(unit.energy_kwh for unit in circuit.units.values())
             for state in next_states(replay):
                 key = (frozenset(state.closed), frozenset(state.forming), id(replay) if remembers else 0)
-                if key not in best and (after := carried_out(replay, [state])):
+                if key not in best and (after := carried_out(replay, [state])) and _has_energy_in_hand(after):
                     kw = sum(
                         circuit.weight[n] * circuit.load_kw[n] for n in after.served & circuit.load_kw.keys()
                     )
                     best[key] = (worth + kw, after, [*states, state])
         paths = best.values()
-    lasting = [path for path in paths if _at_minimum(path[1])]
-    return plan_json(circuit, opening.state, max(lasting, key=lambda path: path[0])[2])
-
-
-def _at_minimum(replay):
-    """A unit has one step to reach its minimum, so a plan may not end with one below it."""
-    return all(kva.real >= replay.circuit.units[name].p_kw[0] for name, kva in replay.output.items())
+    return plan_json(circuit, opening.state, max(paths, key=lambda path: path[0])[2])
 
 
 def best_single_tie(circuit, fault):

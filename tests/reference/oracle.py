@@ -251,8 +251,7 @@ class Oracle:
                 if unit.black_start:
                     phases = self.forming_source(unit, bus, t, size)
                     p, q = p + total(s[0] for s in phases), q + total(s[1] for s in phases)
-                settled = on[t] if t == self.steps[-1] else on[t - 1]
-                self.unit_limits(unit, p, q, output[-1], on[t], settled)
+                self.unit_limits(unit, p, q, output[-1], on[t], on[t - 1])
                 output.append(p)
             if unit.energy_kwh:
                 self.stored_energy(unit, output[1:])
@@ -290,11 +289,11 @@ class Oracle:
             self.require(positive <= math.cos(angle) * p + math.sin(angle) * q + 4 * size * (1 - chosen))
         self.within_circle(p_negative, q_negative, limit * positive)
 
-    def unit_limits(self, unit, p, q, p_before, on, settled):
-        """(21), (27), (28). The minimum holds from the unit's second step, and in the plan's last."""
-        mw = (1 - self.margin) / 1000
+    def unit_limits(self, unit, p, q, p_before, on, was_on):
+        """(21), (27), (28). The minimum holds from the unit's second step."""
+        mw = (1 - max(self.margin, self.site.unit_margin)) / 1000
         floor = unit.p_kw[0] / 1000 + self.margin * abs(unit.p_kw[0]) / 1000
-        self.require(p <= unit.p_kw[1] * mw * on, p >= floor * (settled if floor > 0 else on))
+        self.require(p <= unit.p_kw[1] * mw * on, p >= floor * (was_on if floor > 0 else on))
         self.require(q >= unit.q_kvar[0] * mw * on, q <= unit.q_kvar[1] * mw * on)
         self.require(p - p_before <= unit.max_load_step * unit.p_kw[1] * mw)
         if unit.ramp_kw_per_min:
@@ -304,9 +303,9 @@ class Oracle:
             self.within_circle(p, q, unit.kva * mw)
 
     def stored_energy(self, unit, outputs):
-        """What was used so far, and each step's output held for `sustain_min`, fit above the floor."""
-        used = self.now.used_kwh.get(unit.name, 0) / 1000
-        minutes = max(self.site.islands.sustain_min * PICKUP_HYSTERESIS, self.now.step_min)
+        """Each step's output, held for `sustain_min`, fits above the floor after what was used so far."""
+        used = used_before = self.now.used_kwh.get(unit.name, 0) / 1000
+        minutes = max(self.site.islands.sustain_min, self.now.step_min)
         least_used, room = used, (1 - unit.soc) * unit.energy_kwh / 1000
         for p in outputs:
             least_used = least_used + p * (unit.efficiency * self.now.step_min / 60)
@@ -315,6 +314,7 @@ class Oracle:
             self.require(drawn >= p * (1 / unit.efficiency), drawn >= p * unit.efficiency)
             usable = (unit.soc - unit.min_soc) * unit.energy_kwh * (1 - self.margin) / 1000
             self.require(used + drawn * (minutes / 60) <= usable)
+            self.require(used_before + drawn * (PICKUP_HYSTERESIS * minutes / 60) <= usable)
             used = used + drawn * (self.now.step_min / 60)
 
     def power_balance(self):

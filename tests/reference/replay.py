@@ -60,12 +60,11 @@ class Replay:
     def __init__(self, circuit, faults, start):
         self.circuit, self.site = circuit, circuit.site
         self.step_min = self.site.control.step_s / 60
-        self.sustain_min = self.site.islands.sustain_min
         self.faulted, self.failed = split_faults(circuit, faults)
         self.state = opening_state(circuit, faults, start)
         self.curves = cold_curves(circuit)
         self.normal_loops = self._loops(circuit.normally_closed, circuit.block.values())
-        self.number, self.reading = 0, None
+        self.number, self.reading, self._before = 0, None, None
         self.feeds, self.served = circuit.feeds(self.state), circuit.served(self.state)
         self.output, self.used_kwh, self.controls = {}, {}, {}
         self.starting, self.dark_since = {}, {}
@@ -74,13 +73,14 @@ class Replay:
 
     def fork(self):
         twin = copy.copy(self)
-        twin.state = copy.deepcopy(self.state)
+        twin.state, twin._before = copy.deepcopy(self.state), None
         for name in ("used_kwh", "starting", "dark_since", "back_at"):
             setattr(twin, name, dict(getattr(self, name)))
         return twin
 
     def step(self, actions, running=()):
         """Carry out one step. `running` names the units that the plan counts on, for those slow to start."""
+        self._before = self.fork()
         self.number += 1
         found = self._finish_starts(running)
         for action in actions:
@@ -173,8 +173,12 @@ class Replay:
         for name in self.state.following:
             if circuit.block_of[name] not in feeds:
                 yield f"{name} follows a dead bus"
-        if self.served and (dropped := self._dropped(feeds)):
+        if self.served and (dropped := self._dropped(feeds)) and not self._must_shed():
             yield f"served load is dropped: {', '.join(dropped[:4])}"
+
+    def _must_shed(self):
+        """Whether doing nothing in this step would have broken a limit, as when stored energy runs low."""
+        return bool(self._before.fork().step([]))
 
     def _dropped(self, feeds):
         circuit = self.circuit
@@ -259,7 +263,7 @@ class Replay:
             return
         used = self.used_kwh.get(unit.name, 0)
         self.used_kwh[unit.name] = used + drawn_kwh(unit, kw, self.step_min)
-        minutes = max(self.sustain_min if islanded else 0, self.step_min)
+        minutes = max(self.site.islands.sustain_min if islanded else 0, self.step_min)
         need, left = (
             drawn_kwh(unit, kw - SLACK_KW, minutes),
             (unit.soc - unit.min_soc) * unit.energy_kwh - used,
