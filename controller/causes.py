@@ -1,5 +1,6 @@
 """Give a cause to each change that we did not command. What has none is held: a crew may be on it."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ BLACKOUT_SHARE = 0.8
 BLACKOUT_DEVICES = 3
 """No crew opens this share of an area's switches, and this many devices, at one moment."""
 LATE_REPORT_S = 60.0
-"""How long after a start the outage reports of a blackout may still be on their way."""
+"""How long the outage reports of a blackout may still be on their way."""
 
 
 class Inquest:
@@ -71,6 +72,7 @@ class Inquest:
         self._settle_switches(blackout)
         memory.spent |= lit
         memory.closings.clear()
+        memory.opened_at.clear()
         memory.surveyed = True
         state.touch()
 
@@ -105,10 +107,14 @@ class Inquest:
         """It cleared a fault, or it lets go of one, or of a source that has just failed."""
         if switch in self._tripped or switch in self._memory.excused:
             return True
-        beside = self._state.picture.faulted | self._grid.blocks(self._failed)
-        behind = self._tree.below(switch) if switch in self._cuts else set()
+        state, grid = self._state, self._grid
+        by = self._memory.opened_at.get(switch, math.inf) + max(state.control.settle, 1.0)
+        faults = grid.blocks(name for name, fault in self._memory.faults.items() if fault.ts <= by)
+        failed = (name for name in self._failed if not (now := state.status(name)) or now.since <= by)
+        beside = (state.picture.faulted & faults) | grid.blocks(failed)
+        behind = self._tree.below(switch) & faults if switch in self._cuts else set()
         return not (
-            beside.isdisjoint(self._grid.ends(switch)) and behind.isdisjoint(self._faults.reported_blocks())
+            beside.isdisjoint(grid.ends(switch)) and behind.isdisjoint(self._faults.reported_blocks())
         )
 
     def _blacked_out(self) -> set[int]:
@@ -137,7 +143,7 @@ class Inquest:
         dead = self._cut_off_by(device)
         if not dead and device in state.feeder.switches:
             return
-        grace_s = 0.0 if memory.surveyed else LATE_REPORT_S if general else state.control.stale_after
+        grace_s = LATE_REPORT_S if general else 0.0 if memory.surveyed else state.control.stale_after
         memory.holds[device] = hold = Hold(
             blocks=self._grid.names(dead),
             ts=state.now,

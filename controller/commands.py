@@ -88,7 +88,11 @@ class Commands:
         elif self._has_failed(intent):
             intent.deadline = self._state.now
             give_up(self._state, device, "It failed as it started", plan=intent.plan)
-        if intent.state == "unanswered" and device in self._intents and reading.at >= intent.deadline:
+        if (
+            intent.state == "unanswered"
+            and device in self._intents
+            and reading.at >= self._doubt_ends(intent)
+        ):
             self._accept_refusal(intent)
 
     def overdue(self) -> list[Intent]:
@@ -110,11 +114,8 @@ class Commands:
                 late.append(intent)
             elif intent.state == "unanswered":
                 # By exception, silence over a sound link is itself a report.
-                if (
-                    reading
-                    and reading.standing
-                    and state.now >= intent.deadline + state.control.command_timeout
-                ):
+                quiet_until = max(self._doubt_ends(intent), intent.deadline + state.control.command_timeout)
+                if reading and reading.standing and state.now >= quiet_until:
                     self._accept_refusal(intent)
             elif state.now >= intent.deadline + state.control.stale_after:
                 del self._intents[device]
@@ -135,6 +136,14 @@ class Commands:
             give_up(self._state, device, reason, plan=intent.plan)
         intent.state = "unanswered"
         self._state.touch()
+
+    def _doubt_ends(self, intent: Intent) -> float:
+        """A slow switch may yet close, and would join whatever was planned around it. So it gets longer."""
+        action, timeout_s = intent.action, self._state.control.command_timeout
+        energising = action.mode == "forming" or (
+            action.action == "close" and action.device in self._state.feeder.switches
+        )
+        return intent.deadline + energising * timeout_s * (1 if intent.tries >= TRIES else TRIES)
 
     def _accept_refusal(self, intent: Intent) -> None:
         """It is where it was. The intent is kept a while, so that a slow move is known for ours."""

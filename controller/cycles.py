@@ -62,7 +62,7 @@ class Cycles:
         self.wanted, self._not_before = why, 0.0
 
     def interval(self) -> None:
-        if self._time_matters and not self.wanted:
+        if self._time_matters and not self.wanted and self._wake_at == math.inf:
             self.wanted = "interval"
 
     def watch_output(self, unit: str) -> None:

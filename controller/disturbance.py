@@ -17,6 +17,7 @@ class Watch:
         self._changes: dict[str, str] = {}
         self._stirred_at: float | None = None
         self._locked_out = False
+        self._closed: frozenset[str] = frozenset()
 
     @property
     def settling(self) -> bool:
@@ -44,6 +45,7 @@ class Watch:
                     state.log("disturbance.seen", changes=dict(sorted(news.items())[:20]))
             self.stir()
         self._changes = changes
+        self._time_openings()
         self._locked_out = self.settling and Inquest(state, self._faults).locked_out()
         self._looked = state.revision
 
@@ -81,6 +83,16 @@ class Watch:
         self._memory.explained.add(device)
         self._state.log("hold.lifted", device=device, blocks=hold.blocks, by=by)
         self._state.touch()
+
+    def _time_openings(self) -> None:
+        """After a silence nobody knows when a switch opened, so that one is given no time."""
+        state, opened_at = self._state, self._memory.opened_at
+        for name in self._closed & self._changes.keys() & state.feeder.switches.keys():
+            if state.picture.is_open(name):
+                opened_at[name] = state.now
+        for name in state.picture.closed.intersection(opened_at):
+            del opened_at[name]
+        self._closed = state.picture.closed
 
     def _differences(self) -> dict[str, str]:
         state, memory, picture = self._state, self._memory, self._state.picture

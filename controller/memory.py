@@ -101,6 +101,8 @@ class Memory(BaseModel):
     excused: Names = set()
     """Devices not heard since a blackout, which will have opened with the others."""
     by_others: Names = set()
+    opened_at: dict[str, float] = {}
+    """The openings that we saw happen, and have yet to explain. What comes long after cannot be the cause."""
 
     faults: dict[str, Fault] = {}
     trips: dict[str, Trip] = {}
@@ -148,7 +150,17 @@ class Memory(BaseModel):
 
 _BY_DEVICE = (
     *("abnormal", "running", "lost", "back_at", "moved_at", "spent", "explained", "excused", "by_others"),
-    *("given_up", "unit_trips", "intents", "closings", "set_points", "started", "loaded_at", "soc"),
+    *(
+        "given_up",
+        "opened_at",
+        "unit_trips",
+        "intents",
+        "closings",
+        "set_points",
+        "started",
+        "loaded_at",
+        "soc",
+    ),
 )
 
 

@@ -19,15 +19,18 @@ RETIRED_S = 86_400.0
 
 
 class _Meter:
-    __slots__ = ("period_s", "powered", "read_at", "samples", "ts")
+    __slots__ = ("before_kw", "period_s", "powered", "read_at", "samples", "ts")
 
     def __init__(self) -> None:
         self.ts = self.read_at = self.period_s = 0.0
         self.powered = False
         self.samples: tuple[float, ...] = ()
+        self.before_kw: float | None = None
+        """Its figure before its supply was last broken."""
 
     def settled_kw(self, expected_kw: float) -> float | None:
-        """A reading needs another to agree with it, or else the model."""
+        """A reading needs another to agree with it, or else what was expected."""
+        expected_kw = expected_kw if self.before_kw is None else self.before_kw
         ordered = sorted(self.samples)
         if len(ordered) == SAMPLES:
             return ordered[1]
@@ -94,9 +97,19 @@ class Meters:
                 fresh |= now - meter.read_at <= max(
                     self._stale_after, 3 * min(meter.period_s, LONGEST_PERIOD_S)
                 )
+            elif meter.before_kw is not None and meter.read_at > now - RETIRED_S:
+                kw += meter.before_kw
             elif settled is None and meter.samples:
                 kw += min(*meter.samples, share_kw)
         return min(kw / load.kw, MOST_DEMAND) if fresh and load.kw > 0 else None
+
+    def start_afresh(self, name: str) -> None:
+        """It will come back on another supply, at another voltage, so old and new readings must not mix."""
+        load = self.loads[name]
+        for meter in load.meters.values():
+            if (settled := meter.settled_kw(load.kw / len(load.meters))) is not None:
+                meter.before_kw = settled
+            meter.samples = ()
 
     def dark_though_served(self) -> Iterator[str]:
         """Only a last gasp since the load was switched in counts, once SCADA has had time to explain it."""

@@ -136,13 +136,15 @@ class Painter:
         return not self._feeder.units[unit].spec.available or self._telemetry.last(unit, "available") is False
 
     def _modes(self, units: list[str], grids: Set[str], may_conduct: Set[str]) -> dict[str, UnitMode]:
-        """A unit that reports no mode forms if we told it to, or if nothing else can feed its bus."""
+        """With no mode reported, ours is as we started it. Another's forms if nothing else feeds its bus."""
         modes: dict[str, UnitMode] = {}
         for name in units:
             if reported := self._telemetry.value(name, "mode"):
                 modes[name] = reported
-            elif self._memory.running.get(name) == "forming":
-                modes[name] = "forming"
+            elif (last := self._memory.running.get(name)) and (
+                last == "forming" or name in self._memory.started
+            ):
+                modes[name] = last
         for name in (name for name in units if name not in modes):
             unit = self._feeder.units[name]
             others = [

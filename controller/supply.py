@@ -1,5 +1,6 @@
 """When each load went dark and came back, and what it drew before."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Literal
@@ -12,6 +13,9 @@ from controller.meters import Meters
 from controller.picture import Picture
 from controller.state import State
 from formulation.demand import cold_load
+
+REAL_CHANGE = 0.2
+"""More than a difference of voltage explains."""
 
 
 class SupplyHistory:
@@ -87,6 +91,12 @@ class SupplyHistory:
             for name, factor in zip(names, factors.tolist(), strict=True):
                 self._meters.loads[name].cold = factor
 
+    def _remember(self, load: str, measured: float) -> None:
+        """The planner takes history to be of the normal state, so only a real change replaces that."""
+        memory = self._memory
+        if not memory.outage or abs(measured - memory.demand.get(load, math.inf)) > REAL_CHANGE * measured:
+            memory.demand[load] = round(measured, 4)
+
     def _is_served(self, picture: Picture, key: str) -> bool | None:
         feeder = self._state.feeder
         block, switchable = feeder.block_of[key], key in feeder.switchable
@@ -104,7 +114,9 @@ class SupplyHistory:
             if load := self._meters.loads.get(name):
                 load.served_since = now if served else None
                 if was and (measured := self._meters.demand(name)) is not None:
-                    memory.demand[name] = round(measured, 4)
+                    self._remember(name, measured)
+                if served is False:
+                    self._meters.start_afresh(name)
         if not self._remembers:
             return
         record = memory.supply.get(key)

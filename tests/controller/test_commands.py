@@ -5,7 +5,7 @@ import pytest
 from config.errors import InputError
 from controller import events
 from controller.outputs import Command, PlanRequest
-from tests.controller.bench import TIMEOUT_S, Bench
+from tests.controller.bench import TIMEOUT_S, UNITS, Bench
 
 
 def opening():
@@ -52,6 +52,17 @@ def test_a_switch_that_did_not_answer_is_unknown_until_it_reports():
     bench.silent.clear()
     bench.run(5)
     assert "line.bc" in bench.view.closed
+
+
+def test_nothing_is_planned_around_a_tie_that_may_yet_close():
+    bench = Bench(generator=UNITS[:1])
+    bench.stuck.add("line.tie")
+    bench.fault_in_b()
+    bench.run(30, lambda: bench.view.given_up)
+    bench.run(TIMEOUT_S - 0.5)
+    assert "start gen" not in bench.sent
+    bench.run(10)
+    assert bench.sent.count("close line.tie") == 2 and bench.sent[-1] == "start gen"
 
 
 def test_a_crash_replays_nothing_and_steps_keep_rising():

@@ -34,7 +34,7 @@ def test_demand_comes_from_meters_then_history_then_the_model():
     snapshot = first_snapshot(bench)
     assert snapshot.demand == pytest.approx({"load.a": 1.3, "load.c": 0.7})
     assert snapshot.demand_from == {"load.a": "meter", "load.c": "history"}
-    assert bench.view.plan.demand == {"meter": 2, "history": 0, "model": 2}
+    assert bench.view.plan.demand == {"meter": 1, "history": 1, "model": 2}
 
 
 def test_meters_are_not_used_unless_the_site_asks():
@@ -87,6 +87,17 @@ def test_several_meters_add_up_and_a_silent_one_keeps_its_share():
     read(bench, "load.d", 150, 150, 7e4, meter="flat2")
     read(bench, "load.d", 30, 30, meter="flat3")
     assert first_snapshot(bench).demand["load.d"] == pytest.approx(280 / 400)
+
+
+def test_readings_from_before_and_after_an_outage_are_not_mixed():
+    bench = metered()
+    read(bench, "load.c", 600, 600, 600)
+    first_snapshot(bench)
+    read(bench, "load.c", 540)
+    bench.outage("load.b", tagged=True)
+    bench.run(1)
+    snapshot = bench.request.snapshot
+    assert (snapshot.demand["load.c"], snapshot.demand_from["load.c"]) == (pytest.approx(1.8), "meter")
 
 
 def test_the_cold_load_excess_is_taken_out_of_a_reading():

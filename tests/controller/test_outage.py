@@ -3,7 +3,7 @@
 import pytest
 
 from controller.outputs import Command, PlanRequest, Save
-from tests.controller.bench import GRID, SETTLE_S, STEP_S, UNITS, Bench
+from tests.controller.bench import GRID, SETTLE_S, STEP_S, UNITS, Bench, forged
 
 TRANSFER = ["open line.bc", "close line.tie"]
 
@@ -176,6 +176,26 @@ def test_a_crews_section_stays_dead_through_an_outage_elsewhere():
     assert bench.feeder.block_of["bus.c"] not in bench.view.energised
 
 
+def test_a_loss_of_supply_does_not_explain_an_opening_that_came_before_it():
+    bench = Bench(generator=UNITS)
+    bench.set("line.head", closed=False)
+    bench.run(2)
+    bench.now += 20
+    bench.devices[GRID]["live"] = False
+    bench.restart()
+    bench.run(60)
+    assert bench.active("hold") == {"line.head"} and not bench.sent
+
+
+def test_a_breaker_that_lets_go_of_a_lost_grid_is_no_crews_doing():
+    bench = Bench(generator=UNITS)
+    bench.set("line.head", closed=False)
+    bench.run(1)
+    bench.set(GRID, live=False)
+    bench.run(60)
+    assert not bench.view.holds and bench.view.served_kw == 1000
+
+
 def test_an_old_indication_does_not_make_a_crews_opening_a_trip():
     bench = restored()
     bench.set("line.head", closed=False)
@@ -231,6 +251,17 @@ def test_a_unit_that_trips_twice_is_given_up():
     bench.run(60)
     assert bench.sent.count("start gen") == 2
     assert bench.view.given_up == ("gen",)
+
+
+def test_a_follower_that_runs_on_is_not_taken_for_a_source():
+    bench = Bench(generator=UNITS)
+    bench.answering = False
+    bench.fault_in_b()
+    bench.run(10, lambda: bench.all(PlanRequest))
+    bench.answer(forged("start aux following"))
+    bench.run(2)
+    bench.set(GRID, live=False)
+    assert bench.view.units["aux"].mode == "following" and not bench.view.energised
 
 
 def test_a_unit_that_fails_to_start_is_planned_around():

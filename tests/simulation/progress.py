@@ -7,7 +7,7 @@ SPARE = 1.25
 
 
 def left_dark(rig, trouble):
-    """Whatever the controller keeps dead must be explained by the truth, or by an alarm that it has raised."""
+    """Whatever the controller keeps dead must be explained by the truth, or by one of its alarms."""
     truth, model, view = rig.truth, rig.truth.model, rig.view
     fixed = {*truth.tags, *truth.local, *rig.active("given_up"), *rig.active("hold")}
     barred = {

@@ -88,7 +88,7 @@ class Referee:
         """The harm that no report had warned of, by kind."""
         self._told = {}
         self._reported = {"faulted": {}, "tagged": {}}
-        self._shown, self._crews, self._noticed = set(), {}, set()
+        self._shown, self._crews, self._noticed = set(), {}, {}
         self._vague, self._lockouts = set(), set()
         self._live = set(self._truth.islands)
         self._approved = []
@@ -112,6 +112,7 @@ class Referee:
                         self._shown -= self._vague
                     heard[name] = (payload["ts"], payload[key])
         elif branch == "scada" and payload["ts"] >= self._told.get(name, {"ts": -math.inf})["ts"]:
+            was = self._told.get(name)
             self._told[name] = payload | {"at": min(payload["ts"], now)}
             if self._fresh(name):
                 fault = truth.indicators.get(name)
@@ -125,9 +126,12 @@ class Referee:
                     if "fault_seen" in payload or (name, fault) not in self._lockouts:
                         self._shown.add(fault)
                         self._lockouts.add((name, fault))
-                # A switch that opens after it saw a fault cannot be told from protection.
-                if name in self._crews and payload.get("closed") is False and not fault:
-                    self._noticed.add(name)
+                if name in self._crews and payload.get("closed") is False:
+                    seen_to_move = was and was.get("closed") and self._fresh(name, was)
+                    doubt_s = max(self._control.settle, 1.0) + (
+                        0 if seen_to_move else self._control.stale_after
+                    )
+                    self._noticed.setdefault(name, now + doubt_s)
         elif topic == "operator":
             self._return_asked |= payload["action"] == "return"
             if payload["action"] == "release":
@@ -151,11 +155,14 @@ class Referee:
         while field.happenings:
             self.happenings.append(entry := field.happenings.popleft())
             if entry.text == "opened by hand" and entry.element in self._model.switches:
-                self._noticed.discard(entry.element)
+                self._noticed.pop(entry.element, None)
                 self._crews[entry.element] = self._live - truth.islands.keys()
             elif entry.text == "closed by hand":
                 self._crews.pop(entry.element, None)
         self._live = set(truth.islands)
+        for name in list(self._crews):
+            if field.now <= self._noticed.get(name, math.inf) and self._looks_like_protection(name):
+                del self._crews[name]
         self._shown = {fault for fault in self._shown & truth.faults.keys() if not self._masked(fault)}
         for entry in field.violations[self._violations :]:
             self._weigh(entry)
@@ -242,8 +249,21 @@ class Referee:
             for name, other in self._truth.indicators.items()
         )
 
-    def _fresh(self, device):
-        told, now, limit = self._told.get(device), self._field.now, self._control.stale_after
+    def _looks_like_protection(self, switch):
+        """It opened with a fault or a lost source to account for it."""
+        truth, model = self._truth, self._model
+        ends = set(model.switches[switch].ends)
+        lost = [name for name in model.substations if name not in truth.live_substations]
+        lost += [name for name, unit in truth.units.items() if not unit.mode and unit.started_at]
+        faults = [*truth.faults, *(name for name, (_, said) in self._reported["faulted"].items() if said)]
+        return (
+            switch in truth.indicators
+            or any(model.section_of[name] in ends for name in lost)
+            or any(model.section_of[name] in ends | self._crews[switch] for name in faults)
+        )
+
+    def _fresh(self, device, report=None):
+        told, now, limit = report or self._told.get(device), self._field.now, self._control.stale_after
         return told and told.get("quality", "good") == "good" and now - told["at"] <= limit + 1e-6
 
     def _world(self, told):

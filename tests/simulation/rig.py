@@ -3,6 +3,7 @@
 import json
 import math
 from collections import deque
+from dataclasses import replace
 from itertools import count
 
 from adapters.mqtt.codecs import open_codec
@@ -12,7 +13,7 @@ from adapters.sites import open_site
 from config.scenario import Scenario
 from controller import events
 from controller.core import Core
-from controller.outputs import Alarm, Answer, Command, Log, PlanRequest, Publish, Save
+from controller.outputs import Answer, Command, Log, PlanRequest, Publish, Save
 from formulation.planner import Planner
 from tests.simulation.referee import Referee
 
@@ -46,12 +47,14 @@ class Rig:
         self._mode, self._gateway = mode, gateway
         self._solve_s = min(self.step_s / 20, 0.5)
         self.now = self._beat_at = START
-        self.core = self.memory = self.published = None
+        self.core = self.memory = None
         self.linked = True
         self.die_after = None
         """How many more commands leave before the process is killed, with its last intents on disk."""
+        self.told_demand = {}
+        """Given to the planner in place of the controller's own estimates."""
         self.before_command = lambda command: None
-        self.commands, self.logs, self.alarms, self.plans = [], [], [], []
+        self.commands, self.logs = [], []
         self.served_kwh = 0.0
         self._runs, self._requests = count(1), count(1)
         self._solving, self._answers = deque(), {}
@@ -165,19 +168,16 @@ class Rig:
                 case PlanRequest():
                     self._plan(output)
                 case Publish():
-                    self.published = output
                     self.referee.published[output.id] = output.plan
-                case Alarm():
-                    self.alarms.append(output)
                 case Answer():
                     self._answers[output.id] = output
                 case Log():
                     self.logs.append((self.now - START, output))
 
     def _plan(self, request):
-        if request.snapshot != self._last[0]:
-            self._last = request.snapshot, self._planner.plan(request.snapshot, deadline_s=NO_DEADLINE_S)
-        self.plans.append(self._last[1])
+        snapshot = replace(request.snapshot, demand=self.told_demand or request.snapshot.demand)
+        if snapshot != self._last[0]:
+            self._last = snapshot, self._planner.plan(snapshot, deadline_s=NO_DEADLINE_S)
         self.referee.planned[request.id] = self._last
         self._solving.append((self.now + self._solve_s, events.Planned(request.id, self._last[1])))
 

@@ -3,7 +3,6 @@
 `python -m tests.simulation.seeds SEED` replays a seed and prints its story.
 """
 
-import hashlib
 import random
 import sys
 import tempfile
@@ -29,10 +28,6 @@ class Outcome:
     limits: list
     covered: set
     story: str
-
-    @property
-    def digest(self):
-        return hashlib.sha256(self.story.encode()).hexdigest()
 
 
 def run_seed(seed):
@@ -97,5 +92,5 @@ def _mend(rig):
 
 if __name__ == "__main__":
     outcome = run_seed(int(sys.argv[1]))
-    print(outcome.story, *outcome.unsafe, *outcome.stalls, outcome.digest, sep="\n")
+    print(outcome.story, *outcome.unsafe, *outcome.stalls, sep="\n")
     sys.exit(bool(outcome.unsafe or outcome.stalls))

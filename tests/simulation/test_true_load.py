@@ -4,6 +4,7 @@ import pytest
 
 from config import scenario as events
 from config.site import Site
+from tests.simulation.demand import restoration
 from tests.simulation.rig import Rig
 
 LOADS_KW = (35, 50, 65, 20, 45, 80, 30, 55, 25, 70, 40, 60, 15, 75, 10, 85)
@@ -11,13 +12,13 @@ COLD = {"factor": 2, "hold_min": 1, "decay_min": 1.5}
 OUTAGE = [events.Supply(at_s=200, live=False)]
 
 
-def island(folder, unit_kw, scale=1.0, **keys):
+def island(folder, unit_kw, **keys):
     """760 kW in four blocks, and one unit."""
     lines = ["new circuit.island bus1=b0 basekv=12.47 pu=1.0 mvasc3=2000 mvasc1=2000"]
     lines += [f"new line.s{n} bus1=b{n} bus2=b{n + 1} switch=yes" for n in range(4)]
     for n, kw in enumerate(LOADS_KW):
-        lines.append(f"new load.l{n} bus1=b{1 + n % 4} kv=12.47 kw={kw * scale} kvar={kw * scale / 4}")
-    path = folder / f"island{scale}.dss"
+        lines.append(f"new load.l{n} bus1=b{1 + n % 4} kv=12.47 kw={kw} kvar={kw / 4}")
+    path = folder / "island.dss"
     path.write_text("\n".join([*lines, "set voltagebases=[12.47]", "calcvoltagebases\n"]))
     unit = {"name": "gen", "bus": "b2", "black_start": True, "p_kw": [0, unit_kw], "q_kvar": [-400, 400]}
     site = {"version": 1, "name": "island", "feeder": {"model": path, "switchable_loads": ["load.*"]}}
@@ -46,24 +47,15 @@ def test_cold_load_trips_the_unit_unless_the_controller_knows_of_it(tmp_path):
         assert not broken(rig) and not rig.referee.breaches
 
 
-def restored_kwh(site, steps=8, **scenario):
-    with Rig(site, telemetry={"ami_period_s": 60}, **scenario) as rig:
-        rig.run(200 / 60)
-        before = rig.served_kwh
-        rig.run(steps)
-        return rig.served_kwh - before, broken(rig)
-
-
 @pytest.mark.parametrize("scale", [0.7, 1.3])
 def test_with_meters_it_does_as_well_as_a_planner_told_the_truth(tmp_path, scale):
-    unit = {"unit_kw": 450, "unit": {"max_load_step": 0.4}}
-    events_ = [events.LoadChange(scale=scale), *OUTAGE]
-    told, told_broke = restored_kwh(island(tmp_path, scale=scale, **unit), event=OUTAGE)
-    metered, metered_broke = restored_kwh(island(tmp_path, demand={"telemetry": True}, **unit), event=events_)
-    blind, blind_broke = restored_kwh(island(tmp_path, **unit), event=events_)
-    assert not told_broke and not metered_broke
-    assert metered * scale >= 0.97 * told
-    assert blind_broke or blind * scale < 0.97 * told
+    site = island(tmp_path, 450, unit={"max_load_step": 0.4})
+    told, metered, blind = (
+        restoration(site, scale, OUTAGE, knows, 6) for knows in ("truth", "meters", "model")
+    )
+    assert not told.broken and not metered.broken
+    assert metered.kwh >= 0.97 * told.kwh
+    assert blind.broken or blind.kwh < 0.97 * told.kwh
 
 
 def test_one_wild_reading_for_every_load_moves_nothing(tmp_path):

@@ -1,0 +1,75 @@
+from datetime import UTC, datetime
+
+import pytest
+
+from config.errors import InputError
+from config.forecast import read_forecast
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_text(text, encoding="utf-8"):
+        path = tmp_path / "sun.csv"
+        path.write_bytes(text.encode(encoding))
+        return read_forecast(path)
+
+    return read_text
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("time,share\n06:00,0\n13:30,0.75\n", "utf-8"),
+        ("Time;Solar\r\n06:00:00;0\r\n13:30:00;0,75\r\n;\r\n", "utf-8-sig"),
+        ("Time\tPV\tNote\r\n6:00 AM\t0%\tdawn\r\n1:30 PM\t75%\t\r\n", "utf-16"),
+    ],
+)
+def test_a_day_as_spreadsheets_save_it(read, text, encoding):
+    profile = read(text, encoding)
+    assert profile.daily and profile.points == ((21_600, 0), (48_600, 0.75))
+    assert profile.from_start() == ((0, 0), (27_000, 0.75))
+
+
+def test_a_daily_profile_is_laid_out_on_each_local_day(read):
+    points = dict(read("time,share\n06:00,0\n13:30,0.75\n").at(datetime(2027, 6, 21, 9).timestamp()))
+    assert [points[datetime(2027, 6, day, 13, 30).timestamp()] for day in (20, 21, 22)] == [0.75] * 3
+
+
+@pytest.mark.parametrize(
+    "text", ["2027-06-21 13:30", "21.06.2027 13:30", "6/21/27 1:30 PM", "21/6/2027 13:30"]
+)
+def test_a_time_with_a_date_is_local(read, text):
+    assert read(f"time,share\n{text},1\n").points == ((datetime(2027, 6, 21, 13, 30).timestamp(), 1),)
+
+
+@pytest.mark.parametrize("text", ["2027-06-21T15:30:00+02:00", "2027-06-21T13:30:00Z", "1813584600"])
+def test_a_time_with_a_zone_is_absolute(read, text):
+    assert (
+        read(f"time,share\n{text},1\n").points[0][0] == datetime(2027, 6, 21, 13, 30, tzinfo=UTC).timestamp()
+    )
+
+
+def test_a_later_row_settles_whether_the_day_comes_first(read):
+    first, _ = read("time,share\n12/6/2027 10:00,1\n13/6/2027 10:00,1\n").points
+    assert first[0] == datetime(2027, 6, 12, 10).timestamp()
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("", "no rows"),
+        ("noon,1", "not a time"),
+        ("25:00,1", "not a time of day"),
+        ("10:00,75", "not a share of rating"),
+        ("10:00,nan", "sun.csv"),
+        ("10:00,", "has no share"),
+        ("11:00,1\n10:00,1", "not later than"),
+        ("10:00,1\n2027-06-21 11:00,1", "some times have a date"),
+        ("3/4/2027 10:00,1", "day or the month first"),
+        ("2027-02-30 10:00,1", "not a date"),
+    ],
+)
+def test_a_mistake_names_the_file_and_the_cause(read, rows, cause):
+    with pytest.raises(InputError, match=cause) as error:
+        read(f"time,share\n{rows}\n")
+    assert "sun.csv" in str(error.value)
