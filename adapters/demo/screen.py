@@ -3,6 +3,7 @@
 from typing import Any
 
 from rich.console import Console, Group, RenderableType
+from rich.constrain import Constrain
 from rich.live import Live
 from rich.panel import Panel
 from rich.progress_bar import ProgressBar
@@ -18,6 +19,7 @@ from adapters.simulator.units import Unit
 
 STYLES = {"step": "bold cyan", "event": "yellow", "alarm": "magenta", "violation": "bold red"}
 LISTED = 8
+WIDEST = 100
 
 
 class Screen:
@@ -31,14 +33,16 @@ class Screen:
         return self._console.is_interactive
 
     def say(self, text: str, style: str = "") -> None:
-        self._console.print(Text(printable(text), style), soft_wrap=True)
+        self._console.print(Text(printable(text), style), soft_wrap=not self._console.is_terminal)
 
     def show(self, field: Field, story: Story, activity: str) -> None:
         for line in story.take_lines():
             self._print(line)
         if self.is_watched:
             self._live.start()
-            self._live.update(_panel(field, story, activity), refresh=True)
+            # The margin is for the terminal's echo of Ctrl-C, which would wrap and leave a line behind.
+            width = min(self._console.width - len("^C^C"), WIDEST)
+            self._live.update(Constrain(_panel(field, story, activity), width), refresh=True)
 
     def close(self) -> None:
         self._live.stop()

@@ -45,7 +45,7 @@ class Show:
 
     async def run(self) -> str | None:
         """Return why it failed, if it did. A signal is a failure, unless the verdict is already given."""
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             asyncio.get_running_loop().add_signal_handler(number, self._interrupt)
         async with AsyncExitStack() as stack:
             field = stack.enter_context(Field(self._site, self._scenario, self._clock.now()))
