@@ -18,8 +18,8 @@ class ClusterError(Exception):
 def run_on_cluster(address: str, bundle: Bundle, cases: Sequence[Case]) -> Generator[Row, None, None]:
     """Yield each case as it ends. Closing the generator cancels the rest."""
     try:
-        import dask
         import distributed
+        from dask.delayed import delayed
     except ImportError:
         raise InputError("--scheduler needs Dask: install ssr-controller with the extra `cluster`") from None
     try:
@@ -36,7 +36,7 @@ def run_on_cluster(address: str, bundle: Bundle, cases: Sequence[Case]) -> Gener
                 f"the scheduler at {address} has had no worker for {_FIRST_WORKER_S} s"
             ) from None
         # As a task, and not scattered, the model is sent once and yet outlives the loss of any worker.
-        shared = client.compute(dask.delayed(bundle, traverse=False))
+        shared = client.compute(delayed(bundle, traverse=False))
         futures = dict(
             zip(client.map(run_case, [shared] * len(cases), cases, pure=False), cases, strict=True)
         )

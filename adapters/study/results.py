@@ -1,5 +1,6 @@
 """A finished study: its conclusions, its CSV and its page."""
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ from formulation.feeder import Feeder
 _FIGURES = ("unserved_kw", "faulted_kw", "stranded_kw", "interrupted_kw", "steps", "actions", "horizon")
 COLUMNS = ("rank", "faults", "substation", "status", *_FIGURES, "limit", "reason")
 PAGE_ROWS = 2000
-_BANDS = 3
+_BANDS = (0.5, 0.85, 1.0)
+"""Shares of the cases that lose load. In equal spans of kW, only a lost substation would stand out."""
+_NUMBERED = 10
 
 
 @dataclass(frozen=True)
@@ -64,15 +67,23 @@ def write_rows(findings: Findings, path: Path) -> None:
     write_csv(path, COLUMNS, rows)
 
 
-def _heat(diagram: Diagram, rows: Sequence[Row], worst_kw: float) -> Frame:
+def _bands(findings: Findings) -> list[float]:
+    """The most kW in each."""
+    lost = sorted(outcome.unserved_kw for outcome in findings.planned if outcome.unserved_kw > 0)
+    return sorted({lost[int(share * (len(lost) - 1))] for share in _BANDS}) if lost else []
+
+
+def _heat(diagram: Diagram, rows: Sequence[Row], bands: Sequence[float]) -> Frame:
     """The normal configuration, with each block drawn by the worst case that has a fault in it."""
     feeder = diagram.feeder
     blocks = [Look("dead", "not studied")] * len(feeder.blocks)
     for rank, (case, outcome) in reversed(list(enumerate(rows, 1))):
         kw = outcome.unserved_kw
-        band = 1 + min(int(_BANDS * kw / worst_kw), _BANDS - 1) if kw > 0 else 0
+        band = 1 + bisect_left(bands, kw) if kw > 0 else 0
         look = Look(
-            f"heat-{band}", f"rank {rank}: {kw:,.0f} kW unserved", str(rank) if kw and rank < 16 else ""
+            f"heat-{band}",
+            f"rank {rank}: {kw:,.0f} kW unserved",
+            str(rank) if kw and rank <= _NUMBERED else "",
         )
         for name in case.faults:
             blocks[feeder.block_of[name]] = Look("doubt", "its case failed") if outcome.failed else look
@@ -84,15 +95,15 @@ def _heat(diagram: Diagram, rows: Sequence[Row], worst_kw: float) -> Frame:
 
 def render_study(findings: Findings) -> str:
     diagram = Diagram(findings.feeder)
-    worst_kw = max((outcome.unserved_kw for outcome in findings.planned), default=0.0)
+    bands = _bands(findings)
     return render(
         "study.html",
         site=findings.feeder.site.name,
         findings=findings,
         rows=findings.rows[:PAGE_ROWS],
         diagram=diagram,
-        frames=[_heat(diagram, findings.rows, worst_kw)],
-        worst_kw=worst_kw,
+        frames=[_heat(diagram, findings.rows, bands)],
+        worst_kw=max(bands, default=0.0),
         total_kw=sum(block.load_kw for block in findings.feeder.blocks),
-        bands=[worst_kw * band / _BANDS for band in range(1, _BANDS + 1)] if worst_kw else [],
+        bands=bands,
     )

@@ -35,23 +35,20 @@ def summarise(findings: Findings) -> None:
     table = Table(
         Column("Rank", justify="right"),
         Column("Faults", overflow="fold"),
-        Column("Unserved\nkW", justify="right"),
-        Column("Stranded\nkW", justify="right"),
+        Column("Unserved kW", justify="right"),
+        Column("Stranded kW", justify="right"),
         "Limit",
-        Column("Reason", overflow="fold"),
         box=box.SIMPLE_HEAD,
         pad_edge=False,
         show_edge=False,
     )
     for rank, (case, outcome) in enumerate(findings.rows[:_SHOWN], 1):
         figures = (f"{outcome.unserved_kw:,.0f}", f"{outcome.stranded_kw:,.0f}", outcome.limit)
-        table.add_row(
-            str(rank),
-            " ".join(case.faults),
-            *(("", "", "FAILED") if outcome.failed else figures),
-            outcome.reason,
-        )
+        table.add_row(str(rank), " ".join(case.faults), *(("", "", "FAILED") if outcome.failed else figures))
     console.print(table, "")
+    for case, outcome in findings.rows[:_SHOWN]:
+        if outcome.failed or (outcome.stranded_kw and outcome.limit != "no_path"):
+            console.print(f"{' '.join(case.faults)}: {outcome.reason}")
     if findings.failed:
         console.print(f"Cases that failed: {findings.failed}. Run it again to retry them.")
     if findings.planned:

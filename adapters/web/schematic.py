@@ -65,7 +65,7 @@ def _arc(first: Floats, second: Floats, drawn: Floats, switches: Floats) -> Floa
     length = float(np.hypot(*along))
     across = np.array([along[1], -along[0]]) / length if length else np.array([0.6, -0.8])
     share = np.linspace(0, 1, 2 * _HALF_ARC + 1)[:, None]
-    arcs = [first + share * along + 4 * share * (1 - share) * across * bow for bow in _BOWS]
+    arcs: list[Floats] = [first + share * along + 4 * share * (1 - share) * across * bow for bow in _BOWS]
 
     def clearance(arc: Floats) -> float:
         room = np.minimum(distance(arc, drawn), _CLEAR)

@@ -44,7 +44,8 @@ const diagram = (() => {
   function blockMarks(roomy) {
     const several = new Set(frame.blocks.map((look) => look[2]).filter(Boolean)).size > 1;
     return anchors().flatMap(([x, y], i) => [
-      { x, y, radius: 8, rank: 3, style: frame.blocks[i][0], letter: several ? frame.blocks[i][2] : "" },
+      { x, y, radius: 8, rank: 3 + (Number(frame.blocks[i][2]) || 0) / 100, always: frame.blocks[i][0].startsWith("heat"), style: frame.blocks[i][0],
+        letter: several ? frame.blocks[i][2] : "" },
       { x, y, radius: 7, rank: 6, style: "minor", across: true, text: roomy ? index.blocks[i] : "" },
     ]);
   }

@@ -43,12 +43,14 @@ function drawLabels(layer, marks, lines, pixel, view) {
   const ink = inkOf(lines, frame, pixel);
   const seen = marks.filter((mark) => meet(symbolBox(mark), frame));
   const taken = seen.filter((mark) => mark.symbol).map(symbolBox);
+  const badges = [];
   const free = (box) => inside(box) && !taken.some((other) => meet(box, other));
 
   function letter(mark) {
     const box = symbolBox(mark);
-    if (!free(box)) return null;
+    if (mark.always ? badges.some((other) => meet(box, other)) : !free(box)) return null;
     taken.push(box);
+    badges.push(box);
     return [svgElement("path", { d: "M0,-10L10,0L0,10L-10,0Z", class: `badge ${mark.style}` }), svgElement("text", { y: 3.5 }, mark.letter)];
   }
 
