@@ -119,8 +119,10 @@ class Inquest:
 
     def _blacked_out(self) -> set[int]:
         """The blocks of each area in which nearly everything has let go at once."""
-        everywhere = set(range(len(self._state.feeder.blocks)))
-        areas = [everywhere, *(self._tree.below(head) for head in self._heads)]
+        areas = [self._tree.below(head) for head in self._heads]
+        # One opening is no blackout, even if it was the only switch that was closed.
+        if len(self._opened) > 1 or not self._memory.surveyed:
+            areas.append(set(range(len(self._state.feeder.blocks))))
         return set().union(*filter(self._has_let_go, areas))
 
     def _has_let_go(self, area: set[int]) -> bool:
@@ -130,10 +132,16 @@ class Inquest:
             for name in state.feeder.switches
             if state.was_closed(name) and name not in picture.unknown and area.issuperset(grid.ends(name))
         ]
-        opened = sum(map(picture.is_open, inside))
-        shed = sum(picture.is_open(name) and grid.ends(name)[0] in area for name in self._loads())
-        enough = BLACKOUT_DEVICES if self._memory.surveyed else 1
-        return opened >= max(BLACKOUT_SHARE * len(inside), 1) and opened + shed >= enough
+        opened = [reading for name in inside if picture.is_open(name) and (reading := state.status(name))]
+        if len(opened) < max(BLACKOUT_SHARE * len(inside), 1):
+            return False
+        began = min(reading.since for reading in opened) - state.control.command_timeout
+        shed = sum(
+            state.was_closed(name) or self._memory.moved_at.get(name, -math.inf) >= began
+            for name in self._loads()
+            if picture.is_open(name) and grid.ends(name)[0] in area
+        )
+        return len(opened) + shed >= (BLACKOUT_DEVICES if self._memory.surveyed else 1)
 
     def _explain_or_hold(self, device: str, blackout: set[int], lit: Iterable[str]) -> None:
         state, memory = self._state, self._memory

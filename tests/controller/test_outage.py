@@ -196,6 +196,32 @@ def test_a_breaker_that_lets_go_of_a_lost_grid_is_no_crews_doing():
     assert not bench.view.holds and bench.view.served_kw == 1000
 
 
+def black_out(bench):
+    for name, points in bench.devices.items():
+        if "closed" in points:
+            bench.set(name, closed=False)
+
+
+def test_a_blackout_is_held_until_a_report_gives_it_a_cause():
+    bench = Bench(indicators=False)
+    black_out(bench)
+    bench.run(30)
+    assert not bench.sent and bench.active("hold")
+    bench.outage("bus.b", faulted=True)
+    bench.run(30)
+    assert bench.view.served_kw == 800 and not bench.active("hold")
+
+
+def test_a_crew_that_opens_the_only_closed_switch_is_not_taken_for_a_blackout():
+    bench = Bench(indicators=False, control={"one_block_per_step": True})
+    black_out(bench)
+    bench.outage("bus.b", faulted=True)
+    bench.run(30, lambda: bench.logged("step.finished"))
+    bench.set("line.head", closed=False)
+    bench.run(60)
+    assert bench.sent.count("close line.head") == 1 and bench.active("hold") == {"line.head"}
+
+
 def test_an_old_indication_does_not_make_a_crews_opening_a_trip():
     bench = restored()
     bench.set("line.head", closed=False)
