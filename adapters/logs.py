@@ -84,10 +84,13 @@ class Throttle:
         self._counts: Counter[tuple[str, str]] = Counter()
 
     def warning(self, event: str, kind: str = "", /, **fields: object) -> None:
-        """`kind` is one of a few fixed words, each with an allowance of its own."""
-        self._counts[event, kind] += 1
-        if self._counts[event, kind] <= self.BURST:
+        if self.allows(event, kind):
             log.warning(event, **fields)
+
+    def allows(self, event: str, kind: str) -> bool:
+        """Count one. `kind` is one of a few fixed words, each with an allowance of its own."""
+        self._counts[event, kind] += 1
+        return self._counts[event, kind] <= self.BURST
 
     def turn(self) -> None:
         """Call often. At the end of each window it says how much was left out."""

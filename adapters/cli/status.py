@@ -1,6 +1,7 @@
 """`ssr status`."""
 
 import json
+import shlex
 from collections.abc import Iterator
 from typing import Any
 
@@ -28,6 +29,10 @@ def status(site: SiteArgument, broker: BrokerOption = None, as_json: JsonOption 
     else:
         try:
             lines = list(_describe(settings.name, found, plan))
+            if plan and found["activity"] == "awaiting_approval":
+                where = ["--broker", str(settings.broker.address)] if broker else []
+                command = ["ssr", "operate", site, *where, "approve", plan["id"]]
+                lines.append(f"To approve it: {shlex.join(command)}")
         except (KeyError, TypeError, ValueError, AttributeError):
             typer.echo("error: the status is not one that this release can read; try --json", err=True)
             raise typer.Exit(1) from None
@@ -37,7 +42,7 @@ def status(site: SiteArgument, broker: BrokerOption = None, as_json: JsonOption 
 
 
 def _describe(name: str, found: dict[str, Any], plan: dict[str, Any] | None) -> Iterator[str]:
-    yield f"{name}: {found['mode']}, {found['activity'].replace('_', ' ')}"
+    yield f"{name}: {found['mode']}. {found['detail']}"
     unknown = found["unknown"]
     sections = {
         "Served": [f"{found['served_kw']:,.0f} of {found['total_kw']:,.0f} kW"],
@@ -54,8 +59,6 @@ def _describe(name: str, found: dict[str, Any], plan: dict[str, Any] | None) -> 
     for title, lines in sections.items():
         for number, line in enumerate(lines):
             yield f"  {'' if number else title:<10} {line}"
-    if plan and found["activity"] == "awaiting_approval":
-        yield f"To approve it: ssr operate SITE approve {plan['id']}"
 
 
 def _plan_lines(plan: dict[str, Any]) -> Iterator[str]:

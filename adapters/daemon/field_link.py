@@ -146,7 +146,7 @@ class FieldLink:
     def _events(self, item: _Item, now: float) -> Iterator[Event]:
         match item:
             case Message():
-                yield from self._unpack(self._codec.decode(item.topic, item.payload, item.retain, now))
+                yield from self._unpack(self._decode(item, now))
             case _Oversized(topic, size):
                 self._dropped("too_large", f"{topic}: {size} bytes")
             case _Denied(what):
@@ -162,6 +162,14 @@ class FieldLink:
                 log.warning("broker.lost", broker=str(self._main.address), reason=reason)
                 yield from self._unpack(self._codec.disconnected(now))
                 yield BrokerLink(False)
+
+    def _decode(self, message: Message, now: float) -> Decoded:
+        try:
+            return self._codec.decode(message.topic, message.payload, message.retain, now)
+        except Exception:
+            self._metrics.dropped("internal_error")
+            self._throttle.warning("daemon.error", where=f"reading {message.topic:.200}", exc_info=True)
+            return Decoded()
 
     def _unpack(self, decoded: Decoded) -> Iterator[Event]:
         for reason, detail in decoded.drops:

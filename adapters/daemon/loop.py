@@ -95,8 +95,7 @@ class ControlLoop:
                     await self._pause()
         finally:
             await self._scribe.finish(self._recorder, self._timeline.now())
-            await asyncio.to_thread(self._field.close)
-            await asyncio.to_thread(self._status.close)
+            await asyncio.gather(asyncio.to_thread(self._field.close), asyncio.to_thread(self._status.close))
 
     async def _pause(self) -> None:
         if self._field.busy or self._outputs:
@@ -179,7 +178,9 @@ class ControlLoop:
                 case Alarm() | Answer() | Publish():
                     self._status.queue(output)
                 case Log(event, level, fields):
-                    getattr(log, level)(event, **fields)
+                    # Any rubbish that has an id is answered, so refusals could fill the log.
+                    if fields.get("ok") is not False or self._throttle.allows(event, "refused"):
+                        getattr(log, level)(event, **fields)
         if outputs:
             self._status.changed()
 

@@ -8,7 +8,7 @@ from adapters.fingerprint import fingerprint
 from adapters.journal.format import Kind, Record
 from adapters.journal.plans import plan_from_record
 from controller.core import Core
-from controller.events import Event, Meter, Planned, Request, Unsent, event_from_json
+from controller.events import Event, Meter, Planned, Report, Request, Unsent, event_from_json
 from controller.outputs import Command, Output, PlanRequest
 from formulation.feeder import Feeder
 from formulation.plan import Plan
@@ -27,15 +27,22 @@ class Player:
 
     def _start(self, record: Record) -> None:
         data = record.data
-        self.core = Core(self._feeder, record.ts, run=data["run"], memory=data["memory"], mode=data["mode"])
+        events = [event_from_json(event) for event in data.get("events", ())]
+        began = record.ts - 2 * self._feeder.site.control.stale_after if events else record.ts
+        self.core = Core(self._feeder, began, run=data["run"], memory=data["memory"], mode=data["mode"])
         self._now = record.ts
         self._same_feeder = data["feeder"] == self._fingerprint
         self._unmatched: PlanRequest | None = None
         self._asked: dict[str, PlanRequest] = {}
         self._todays_id: dict[str, str] = {}
         self._last_command: dict[str, str] = {}
-        for event in data.get("events", ()):
-            self.core.handle(event_from_json(event), record.ts)
+        # The recorded core had long been listening. A new one must have too, or it would act later.
+        for event in events:
+            if isinstance(event, Report):
+                event = replace(event, ts=min(event.ts, began), retained=True)
+            self.core.handle(event, began)
+        for event in events:
+            self.core.handle(event, record.ts)
 
     def play(self, record: Record) -> Iterator[Command]:
         """The commands that today's core gives at this record."""

@@ -10,6 +10,7 @@ from adapters.journal.reading import History
 from adapters.phrases import action_text
 from adapters.replay.differences import CommandJson, Difference, compare
 from adapters.replay.player import Player
+from adapters.replay.sentences import sentence
 from adapters.replay.supply import Cost, Supply
 from adapters.web.outage import Moment
 from config.errors import InputError
@@ -19,11 +20,6 @@ from formulation.plan import Action, Plan, Stage
 from formulation.snapshot import Snapshot
 
 MAX_MOMENTS = 1000
-
-_ROUTINE = {
-    *("listening.finished", "report.dropped", "disturbance.settled", "indicator.confirmed", "approval.ended"),
-    *("plan.requested", "plan.ready", "plan.withheld", "step.finished", "command.sent", "command.confirmed"),
-}
 
 
 class Entry(NamedTuple):
@@ -80,7 +76,7 @@ class _Teller:
             self._recorded.append(data)
             self._timeline.append(Entry(ts, f"  {action_text(data)}"))
             self._scene.actions.append(_action(data))
-        elif text := _sentence(kind, data):
+        elif text := sentence(kind, data):
             self._timeline.append(Entry(ts, text))
             self._scene.notes.append(text)
         elif kind is Kind.TICK:
@@ -135,25 +131,3 @@ def tell(
 def _action(command: dict[str, Any]) -> Action:
     setting = {key: command.get(key) for key in ("mode", "kw", "kvar", "voltage_pu", "tap")}
     return Action(command["device"], command["action"], Stage(command["stage"]), **setting)
-
-
-def _sentence(kind: Kind, data: dict[str, Any]) -> str | None:
-    if kind is Kind.START:
-        return "controller started"
-    if kind is Kind.CHECKPOINT and data["gap"]:
-        return "the record resumes here, after a time in which the journal could not be written"
-    if kind is not Kind.LOG or data["event"] in _ROUTINE:
-        return None
-    title = data["event"].replace(".", " ").replace("_", " ")
-    if "text" in data:
-        return f"{title}: {data['text']}"
-    details = "; ".join(f"{key} {_plain(value)}" for key, value in data.items() if key != "event" and value)
-    return f"{title}: {details}" if details else title
-
-
-def _plain(value: object) -> str:
-    if isinstance(value, dict):
-        value = [f"{key} {_plain(item)}" for key, item in value.items()]
-    if isinstance(value, list):
-        return ", ".join(map(_plain, value[:8])) + f" and {len(value) - 8} more" * (len(value) > 8)
-    return str(value)

@@ -17,8 +17,9 @@ _PR_SET_PDEATHSIG = 1
 
 def main(parent: int) -> None:
     _die_with(parent)
-    # Ctrl-C reaches the whole process group, and stopping is the daemon's business.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # These may be sent to the whole process group, and stopping is the daemon's business.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
     # A library that prints must not corrupt the pipe.
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)

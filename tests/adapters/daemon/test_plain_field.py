@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import resource
+import shlex
 import signal
 import time
 from types import SimpleNamespace
@@ -167,7 +168,7 @@ def test_an_operator_approves_a_plan_while_a_second_controller_stays_off(tmp_pat
             second.wait_until(lambda: any(r["kind"] == "rival" for r in second.records("alarm.raised")))
             second.wait_for("listening.finished")
             assert field.commands == []
-            taken = ssr("operate", site, "approve", shown.stdout.split()[-1], "--broker", url)
+            taken = ssr(*shlex.split(shown.stdout.partition("To approve it: ssr")[2]))
             run.settle(800)
             assert len({status["run"] for status in run.heard.json(f"{ROOT}status")}) == 1
 
@@ -179,7 +180,7 @@ def test_an_operator_approves_a_plan_while_a_second_controller_stays_off(tmp_pat
         wait_for(lambda: not run.status()["online"])
         offline = ssr("status", site, "--broker", url)
     assert (shown.returncode, refused.returncode, taken.returncode, offline.returncode) == (0, 1, 0, 1)
-    assert all(text in shown.stdout for text in ("advisory, awaiting approval", "line.span", *TRANSFER))
+    assert all(text in shown.stdout for text in ("village: advisory", "line.span", *TRANSFER))
     assert "refused" in refused.stderr
     assert "OFFLINE" in offline.stdout
     assert [answer["ok"] for answer in run.heard.json(f"{ROOT}answer")] == [False, False, False, True]

@@ -99,6 +99,8 @@ def outage(tmp_path_factory):
         for payload in RUBBISH * 10:
             for topic in ("scada/line.sw1", "ami/load.s1a", "operator"):
                 heard.publish(ROOT + topic, payload)
+        for number in range(100):
+            heard.publish(f"{ROOT}operator", {"id": number, "action": []})
         daemon.wait_until(lambda: seen.news.extend(notifications(systemd)) or restored(heard))
         seen.health, seen.metrics = get(f"{page}healthz"), get(f"{page}metrics")[1]
         seen.worker = psutil.Process(daemon.wait_for("worker.started")["pid"])
@@ -155,7 +157,8 @@ def test_rubbish_is_counted_and_its_logging_is_bounded(outage):
         line.split()[-1] for line in outage.metrics.splitlines() if line.startswith("ssr_messages_dropped")
     ]
     assert sum(map(float, counts)) >= 3 * 10 * len(RUBBISH)
-    assert 0 < len(outage.daemon.records("message.dropped")) <= 20
+    assert 0 < len(outage.daemon.records("message.dropped")) <= 60
+    assert 0 < len(outage.daemon.records("request.answered")) <= 15
 
 
 def test_health_follows_the_broker_and_is_served_on_loopback(outage):

@@ -14,7 +14,7 @@ from adapters.journal.store import Journal
 from adapters.replay.story import tell
 from adapters.sites import open_site
 from config.errors import InputError
-from controller.events import BrokerLink, Outage, Planned, Report
+from controller.events import BrokerLink, JournalHealth, Outage, Planned, Report
 from controller.outputs import Command, PlanRequest
 from formulation.planner import Planner
 from tests.adapters.daemon.plain_field import write_village
@@ -30,8 +30,8 @@ def village(tmp_path_factory):
     return feeder, Planner(feeder, flow).plan
 
 
-def record(folder, feeder, plan):
-    """A fault on the span. Return each command with its time."""
+def record(folder, feeder, plan, room_at=None):
+    """A fault on the span, which fills the disk until `room_at`. Return each command with its time."""
     recorder, commands = Recorder(feeder, START, None, "automatic"), []
     closed = {name: switch.normally_closed for name, switch in feeder.switches.items()}
     events = [BrokerLink(True)]
@@ -41,6 +41,8 @@ def record(folder, feeder, plan):
             if now == FAULT_AT:
                 closed["line.middle"] = False
                 events.append(Outage("line.span", now, faulted=True))
+            if room_at and now in (FAULT_AT, room_at + DELAY_S):
+                events.append(JournalHealth(now > room_at, "full"))
             events += [Report(name, now, closed=position) for name, position in closed.items()]
             events += [
                 Report("vsource.source", now, live=True),
@@ -54,7 +56,9 @@ def record(folder, feeder, plan):
                 elif isinstance(output, Command):
                     closed[output.device] = output.action.action == "close"
                     commands.append((output.device, now))
-            journal.write(recorder.take(now, after_gap=False), None, durable=False)
+            records = recorder.take(now, after_gap=now == room_at)
+            if not (room_at and FAULT_AT <= now < room_at):
+                journal.write(records, None, durable=False)
     return commands
 
 
@@ -78,9 +82,17 @@ def test_a_replay_can_begin_at_a_checkpoint(village, tmp_path, monkeypatch):
     monkeypatch.setattr("adapters.journal.recorder.CHECKPOINT_EVERY", 100)
     commands = record(tmp_path, *village)
     with History(tmp_path) as history:
-        assert START < next(history.records(FAULT_AT - 2)).ts
+        assert next(history.records(FAULT_AT - 2)).ts > START
     story = replay(tmp_path, *village, since=FAULT_AT - 2)
     assert (story.differences, len(story.today)) == ([], len(commands))
+
+
+def test_a_replay_takes_up_again_after_a_full_disk(village, tmp_path):
+    commands = record(tmp_path, *village, room_at=FAULT_AT + 10)
+    story = replay(tmp_path, *village)
+    assert [(command["device"], command["ts"]) for command in story.today] == commands
+    assert commands[0][1] > FAULT_AT + 10
+    assert any("could not be written" in entry.text for entry in story.timeline)
 
 
 def test_a_plan_that_the_deadline_cut_short_is_taken_from_the_record_unless_the_site_has_changed(
