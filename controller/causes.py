@@ -91,9 +91,13 @@ class Inquest:
             suspects = {name for name in closings if tree.enters[name] in zones}
             self._place(head, replace(evidence, seen=seen | suspects), ts)
         elif self._faults.reported_blocks().isdisjoint(tree.below(head)):
-            # With no indicator to go by, a trip just after a closing condemns all that it energised.
+            # A trip just after a closing condemns all that it energised, unless indicators clear a part.
             for name in closings:
-                if name in self._state.feeder.switches and (head == name or head in self._failed):
+                if name not in self._state.feeder.switches or not (head == name or head in self._failed):
+                    continue
+                if denied.intersection(tree.feeds_from(name)):
+                    self._place(head, replace(evidence, seen={name}), ts)
+                else:
                     self._faults.mark(tree.below(name), Fault(how="tripped", ts=ts), entered_by=name)
                     self._tripped |= {head, *tree.feeds_from(name)}
 

@@ -159,10 +159,11 @@ class Commands:
         self._take_effect(intent)
 
     def _may_have_tripped(self, intent: Intent) -> bool:
-        """One that showed lockout before looks the same afterwards, unless its indicator denies the fault."""
+        """One that showed lockout before looks the same afterwards, unless its report rules that out."""
         value, device = self._state.telemetry.value, intent.action.device
         energising = intent.action.action == "close" and intent.source is not None
-        return bool(energising and value(device, "lockout") and value(device, "fault_seen") is not False)
+        denied = value(device, "local") or value(device, "fault_seen") is False
+        return bool(energising and value(device, "lockout") and not denied)
 
     def _shows(self, action: Action, reading: Reading) -> bool:
         match action.action:

@@ -1,6 +1,7 @@
 """The seeded simulation in full. `python -m tests.benchmarks.bench_seeds FIRST LAST` runs other seeds."""
 
 import multiprocessing
+import os
 import sys
 import time
 from collections import Counter
@@ -18,7 +19,7 @@ def run_quietly(seed):
 def main(seeds):
     began, commands, unsafe, stalled = time.perf_counter(), 0, 0, 0
     covered, chance, limits = Counter(), Counter(), Counter()
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
+    with multiprocessing.get_context("spawn").Pool(len(os.sched_getaffinity(0))) as pool:
         for seed, outcome in zip(seeds, pool.imap(run_quietly, seeds), strict=True):
             commands += outcome.commands
             unsafe += bool(outcome.unsafe)

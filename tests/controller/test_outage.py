@@ -122,6 +122,19 @@ def test_a_closing_that_trips_is_never_tried_again():
     assert set(bench.view.faults) == {"bus.b", "bus.c"}
 
 
+@pytest.mark.parametrize(("indicators", "condemned"), [(False, "abd"), (True, "ab")])
+def test_a_source_that_is_lost_just_after_a_closing_has_found_a_fault(indicators, condemned):
+    bench = Bench(indicators=False)
+    if indicators:
+        bench.set("line.ad", fault_seen=False)
+    bench.set("line.head", closed=False)
+    bench.outage("bus.c", faulted=True)
+    bench.run(20, lambda: bench.devices["line.head"]["closed"])
+    bench.set(GRID, live=False)
+    bench.run(20)
+    assert set(bench.view.faults) == {f"bus.{name}" for name in f"{condemned}c"}
+
+
 def test_a_breaker_that_still_shows_lockout_may_have_found_a_second_fault():
     bench = Bench()
     bench.stuck.add("line.ab")

@@ -35,7 +35,9 @@ def left_dark(rig, trouble):
 
 def unfounded(rig, trouble):
     """With sound indicators and links, no block is called faulted that never had a fault."""
-    sound = not any(isinstance(what, events.Comms | str) for what in trouble.befallen)
+    # A loss of supply just after a closing, or a breaker that stays locked out, passes for a second fault.
+    sound = not any(isinstance(what, events.Comms | events.Supply | str) for what in trouble.befallen)
+    sound &= not any(log.event == "command.tripped" for _, log in rig.logs)
     faults = [what for what in trouble.befallen if isinstance(what, events.Fault)]
     if sound and len(faults) == 1:
         section_of = rig.truth.model.section_of
