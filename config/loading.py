@@ -48,7 +48,7 @@ def load_site(path_or_name: Path | str) -> Site:
 
 
 def salvage_site(path: Path) -> tuple[Site, list[str]]:
-    """The site less its faulty keys and entries, and what was wrong with those. Only for finding more errors."""
+    """The site less its faulty keys and entries, and what was wrong with those: for finding more errors."""
     try:
         return load_site(path), []
     except InputError as error:
@@ -96,7 +96,7 @@ def _remove(data: Any, location: Location) -> bool:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    text = read_text(path, comment=b"#")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -105,6 +105,8 @@ def _parse(path: Path) -> dict[str, Any]:
             advice = "; write a Windows path with / or in 'single quotes'"
         elif any(quote in text for quote in "“”„"):
             advice = '; the file has curly quotes where TOML needs "'
+        elif "\xa0" in text:
+            advice = "; the file has no-break spaces where TOML needs plain ones"
         raise InputError(f"{path}: is not valid TOML: {error}{advice}") from None
 
 

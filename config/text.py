@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from contextlib import suppress
 from pathlib import Path
 
 from config.errors import InputError
@@ -13,10 +14,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OTHER_ALPHABET = re.compile(rb"[\x80-\xff]{4}")
+"""Western words have an accent here and there. Greek, Cyrillic and Asian ones have nothing else."""
 
 
-def read_text(path: Path | str) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252. Every line ends in a line feed."""
+def read_text(path: Path | str, *, comment: bytes | None = None) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252. Every line ends in a line feed.
+
+    Given the mark that starts a `comment`, it refuses what looks like another code page outside one.
+    """
     try:
         data = Path(path).read_bytes()
     except FileNotFoundError:
@@ -24,7 +30,8 @@ def read_text(path: Path | str) -> str:
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     try:
-        text = _decode(data)
+        encoding = _wide_encoding(data)
+        text = data.decode(encoding) if encoding else _decode_narrow(path, data, comment)
     except UnicodeDecodeError as error:
         raise InputError(f"{path}: is not valid {error.encoding} text ({error.reason})") from None
     if "\0" in text:
@@ -33,17 +40,31 @@ def read_text(path: Path | str) -> str:
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes) -> str:
+def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data.decode(encoding)
+            return encoding
     head = data[:400]
     if head.count(0) > len(head) / 4:
-        return data.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
-    try:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
+def _decode_narrow(path: Path | str, data: bytes, comment: bytes | None) -> str:
+    """Line by line where need be, so that one line pasted from an old file does not garble the rest."""
+    with suppress(UnicodeDecodeError):
         return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    lines = []
+    for number, line in enumerate(data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True), start=1):
+        try:
+            lines.append(line.decode("utf-8"))
+        except UnicodeDecodeError:
+            if comment and _OTHER_ALPHABET.search(line.partition(comment)[0]):
+                raise InputError(
+                    f"{path}: line {number} is in a code page that we can only guess: save the file as UTF-8"
+                ) from None
+            lines.append(line.decode("cp1252", errors="replace"))
+    return "".join(lines)
 
 
 def find_file(folder: Path, name: str) -> Path | None:

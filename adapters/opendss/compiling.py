@@ -14,7 +14,6 @@ from adapters.opendss.windings import autotransformer_kv, read_windings
 from config.errors import InputError
 from config.text import find_file
 
-MAX_NODES = 250_000
 CONTROLS_OFF, CONTROLS_STATIC = -1, 0
 WHOLE_MATRIX = 2
 GENERATION = ("generator", "pvsystem", "storage")
@@ -72,12 +71,11 @@ def load_model(path: Path, engine: Engine) -> Script:
     engine.Text.Command("set defaultbasefrequency=60")
     with tempfile.TemporaryDirectory(prefix="ssr-") as scratch:
         engine.Basic.DataPath(scratch)
-        script = Script(engine, Path(scratch), lambda: _refuse_large(engine, path), lambda: _solve(engine))
+        script = Script(engine, Path(scratch), lambda: _solve(engine))
         script.run(path)
         if not engine.Basic.NumCircuits():
             raise InputError(f"{path}: defines no circuit; give the model's entry file, with `New Circuit`")
         try:
-            _refuse_large(engine, path)
             _settle(engine, path)
         except DSSException as error:
             raise InputError(f"{path}: {engine_message(error)}") from None
@@ -127,13 +125,6 @@ def converges(engine: Engine) -> bool:
     engine.Solution.SolveNoControl()
     engine.Solution.SolveNoControl()
     return bool(np.isfinite(engine.Circuit.YNodeVArray()).all())
-
-
-def _refuse_large(engine: Engine, path: Path) -> None:
-    if engine.Basic.NumCircuits():
-        engine.Text.Command("makebuslist")
-        if engine.Circuit.NumNodes() > MAX_NODES:
-            raise InputError(f"{path}: has more than {MAX_NODES:,} nodes, the limit; model fewer feeders")
 
 
 def _solve(engine: Engine) -> bool:

@@ -19,6 +19,7 @@ from config.text import find_file, read_text
 Engine = Any
 """An OpenDSSDirect context; the library ships no usable type information."""
 
+MAX_NODES = 250_000
 _REPORTS = frozenset(
     {
         *("show", "export", "plot", "save", "dump", "visualize", "summary", "help", "about", "panel"),
@@ -44,11 +45,13 @@ _DATA_FILE = re.compile(
     r"""\b(?P<key>file|(?:csv|pqcsv|sng|dbl)[file]*)\s*=\s*(?P<name>"[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*]|[^\s,)\]}"']+)""",
     re.IGNORECASE,
 )
+_BUS = re.compile(r"""\bbus[12]?\s*=\s*["']?([^\s."',]+)([.\d]*)""")
+_PHASES = re.compile(r"\bphases\s*=\s*([123])\b")
 _COMMENT = re.compile(r"(?:^|\s)(?:!|//).*")
 _EDITS = frozenset({"edit", "more", "m", "open", "close", "enable", "disable", "var", "cd"})
 """All that is still run after an error: solving a half-built circuit could only add noise."""
 _MOST_PROBLEMS = 10
-_GUARD_EVERY = 25_000
+_GUARD_EVERY = 100_000
 
 
 class _Stop(Exception):
@@ -56,9 +59,10 @@ class _Stop(Exception):
 
 
 class Script:
-    def __init__(self, engine: Engine, scratch: Path, guard: Callable[[], None], solve: Callable[[], object]):
-        """`guard` is called before slow work, and `solve` stands in for the script's `Solve`."""
-        self._engine, self._scratch, self._guard, self._solve = engine, scratch, guard, solve
+    def __init__(self, engine: Engine, scratch: Path, solve: Callable[[], object]):
+        """`solve` stands in for the script's `Solve`."""
+        self._engine, self._scratch, self._solve = engine, scratch, solve
+        self._nodes: set[str] = set()
         executive = engine.Executive
         self._commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
         self._options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
@@ -76,6 +80,7 @@ class Script:
         """Goes on past a bad line, so as to report the next ones with it."""
         with suppress(_Stop):
             self._read(path)
+            self._check_size()
         if self._problems:
             raise InputError(*self._problems)
 
@@ -86,6 +91,7 @@ class Script:
         self._reading.append(path.resolve())
         self._folder = path.parent
         self.files[path] = None
+        self._count_nodes(text)
         for number, line in _command_lines(text):
             self._where = f"{path}, line {number}"
             try:
@@ -104,19 +110,30 @@ class Script:
             )
             raise _Stop
 
+    def _count_nodes(self, text: str) -> None:
+        """A model whose text alone shows too many need not be compiled to be refused."""
+        for _, line in _command_lines(text):
+            self._nodes.update(_nodes_named(line.lower().partition("!")[0]))
+            if len(self._nodes) > MAX_NODES:
+                self._refuse_size()
+
     def _check_size(self) -> None:
-        try:
-            self._guard()
-        except InputError as error:
-            self._problems += error.problems
-            raise _Stop from None
+        if self._engine.Basic.NumCircuits() and not self._problems:
+            self._engine.Text.Command("makebuslist")
+            if self._engine.Circuit.NumNodes() > MAX_NODES:
+                self._refuse_size()
+
+    def _refuse_size(self) -> None:
+        entry = next(iter(self.files))
+        self._problems.append(f"{entry}: has more than {MAX_NODES:,} nodes, the limit; model fewer feeders")
+        raise _Stop
 
     def _execute(self, line: str) -> None:
         self._count += 1
         if _DEFINITION.match(line):
             if line[0] != "~":
                 self._before_new(line)
-            self._engine.Text.Command(self._with_data_files(line))
+            self._send(line)
             return
         (key, word), *arguments = list(self._words(line)) or [("", "")]
         command = "" if key else _expand(word, self._commands)
@@ -139,7 +156,10 @@ class Script:
         elif command not in _REPORTS:
             if command == "calcvoltagebases":
                 self._check_size()
-            self._engine.Text.Command("clear" if command == "clearall" else self._with_data_files(line))
+            self._send("clear" if command == "clearall" else line)
+
+    def _send(self, line: str) -> None:
+        self._engine.Text.Command(_folded(self._with_data_files(line)))
 
     def _before_new(self, line: str) -> None:
         """The engine's search for a duplicate makes compiling quadratic, so allow it only when we see one."""
@@ -173,7 +193,7 @@ class Script:
             elif option not in _OUTPUT_OPTIONS:
                 # Some options fail on a number in quotes.
                 text = value if re.fullmatch(r"[\w.+-]+", value) else quoted(value)
-                self._engine.Text.Command(self._with_data_files(f"set {key}={text}"))
+                self._send(f"set {key}={text}")
 
     def _change_folder(self, name: str) -> None:
         """A folder that exists only on the author's machine is taken to be the script's own."""
@@ -208,7 +228,7 @@ class Script:
 
     def _as_utf8(self, path: Path, name: str = "coordinates.txt") -> Path:
         copy = self._scratch / name
-        copy.write_text(read_text(path), encoding="utf-8")
+        copy.write_text(_folded(read_text(path)), encoding="utf-8")
         self.files[path] = None
         return copy
 
@@ -251,6 +271,19 @@ def quoted(text: str) -> str:
 
 def engine_message(error: DSSException) -> str:
     return " ".join(str(error.args[-1]).split())
+
+
+def _nodes_named(line: str) -> Iterator[str]:
+    """No more than the command makes: with no `phases`, only one for each bus is sure."""
+    phases = int(found[1]) if (found := _PHASES.search(line)) else 1
+    for bus, suffix in _BUS.findall(line):
+        numbers = (suffix.split(".")[1:] or "123")[:phases]
+        yield from (f"{bus}.{number}" for number in numbers if number != "0")
+
+
+def _folded(text: str) -> str:
+    """How the engine ignores the case of an accented letter depends on the locale, so leave it none."""
+    return text if text.isascii() else text.lower()
 
 
 def _command_lines(text: str) -> Iterator[tuple[int, str]]:

@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from adapters.opendss.compiling import MAX_NODES
+from adapters.opendss.script import MAX_NODES
 from tests.benchmarks.large_feeders import write_model
 from tests.benchmarks.scorecard import Scorecard
 from tests.needs import REFERENCE

@@ -45,6 +45,20 @@ def test_any_usual_encoding_and_line_end(encoding, newline, tmp_path):
     assert (site.generator[0].name, site.generator[0].bus) == ("dg1", "13")
 
 
+def test_a_stray_byte_garbles_only_its_own_line(tmp_path):
+    (tmp_path / "site.toml").write_bytes(TEXT.encode() + b"# 20\xb0C")
+    assert load_site(tmp_path / "site.toml").name == "café"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"), [("cp1251", "Север"), ("cp932", "北の変電所"), ("gbk", "北站")]
+)
+def test_another_code_page_is_not_guessed_but_may_be_in_a_comment(encoding, word, tmp_path):
+    text = f'version = 1  # {word}\nname = "north"\nfeeder.model = "a.dss"'
+    assert load_site(saved(tmp_path, text, encoding)).name == "north"
+    assert "line 2 is in a code page" in problems(saved(tmp_path, text.replace("north", word), encoding))[0]
+
+
 def test_all_errors_come_at_once(tmp_path):
     text = TEXT.replace("p_kw = [0, 500]", "p_kw = [500, 0]\nblackstart = true")
     text += "[limits]\nvoltage_pu = [95, 105]\nhorizon = 3\n[control]\nstep_s = nan\n"
@@ -61,6 +75,7 @@ def test_all_errors_come_at_once(tmp_path):
     ("old", "new", "message"),
     [
         ("version = 1", "version = 2", "version 2 is newer"),
+        ("version = 1", "version =\xa01", "no-break spaces"),
         ("version = 1", "", "version: is required"),
         ('"café"', '"a/b"', "name: is used in MQTT topics"),
         ('"café"', "“café”", "line 3.*curly quotes"),

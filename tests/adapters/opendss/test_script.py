@@ -2,6 +2,8 @@
 
 import os
 import struct
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,7 +11,18 @@ import pytest
 from adapters.opendss import compiling, script
 from adapters.sites import open_site
 from config.errors import InputError
-from tests.adapters.opendss.models import BASES, KINDS, TRUNK, engine, opened, point, probes_pu, site_for
+from tests.adapters.opendss.models import (
+    BASES,
+    KINDS,
+    TRUNK,
+    engine,
+    opened,
+    point,
+    probes_pu,
+    site_for,
+    write_model,
+)
+from tests.needs import ROOT
 
 REST = KINDS["delta-wye"] + KINDS["regulator"] + "new load.café bus1=b kv=12.47 kw=80\n"
 SHAPE = "new loadshape.day npts=3 interval=8 {}\nbatchedit load..* daily=day yearly=day\n"
@@ -198,9 +211,28 @@ def test_two_files_that_differ_only_in_case_are_not_guessed_between(tmp_path):
     assert "could be Rest.dss or rest.dss" in problems(model)[0]
 
 
-def test_a_model_past_the_limit_is_refused_before_it_is_all_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiling, "MAX_NODES", 100)
-    monkeypatch.setattr(script, "_GUARD_EVERY", 50)
-    chain = "".join(f"new line.l{n} bus1=n{n} bus2=n{n + 1}\n" for n in range(200))
-    (problem,) = problems(save(tmp_path, chain + "never reached"))
-    assert "has more than 100 nodes, the limit" in problem
+@pytest.mark.parametrize(
+    ("lines", "after"),
+    [(200, "never reached"), (90, "never reached"), (40, "solve"), (40, "")],
+    ids=["by its text", "while compiling", "before solving", "at the end"],
+)
+def test_a_model_past_the_limit_is_refused_as_soon_as_that_is_known(lines, after, tmp_path, monkeypatch):
+    monkeypatch.setattr(script, "MAX_NODES", 100)
+    monkeypatch.setattr(script, "_GUARD_EVERY", 60 if lines < 100 else 1000)
+    chain = "".join(f"new line.l{n} bus1=n{n} bus2=n{n + 1}\n" for n in range(lines))
+    (problem,) = problems(save(tmp_path, chain + after, bases=""))
+    assert problem == f"{tmp_path}/master.dss: has more than 100 nodes, the limit; model fewer feeders"
+
+
+def test_names_in_any_alphabet_and_case_whatever_the_locale(tmp_path):
+    names = ("É1", "СЕВЕР", "İzmir", "ΟΔΟΣ")  # noqa: RUF001
+    body = "".join(f"new line.{n} bus1=c bus2={n} switch=yes\nnew capacitor.{n} bus1={n}\n" for n in names)
+    (tmp_path / "site.toml").write_text(
+        f'version = 1\nname = "a"\nfeeder.model = "{write_model(tmp_path, body).name}"\n'
+        f"feeder.switches = {[f'Line.{name}' for name in names]}",
+        encoding="utf-8",
+    )
+    code = "from adapters.sites import open_site; print(len(open_site('site.toml')[0].switches))"
+    environment = os.environ | {"LC_ALL": "C", "PYTHONPATH": str(ROOT)}
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True)
+    assert done.stdout.strip() == b"4", done.stderr
