@@ -20,8 +20,14 @@ def all_actions(plan: Plan) -> list[Action]:
     return [action for step in plan.steps for action in step.actions]
 
 
+def needs_approval(plan: Plan) -> bool:
+    """With nothing to do now and nothing to wait for, its later steps would never come."""
+    return bool(all_actions(plan) if plan.waiting else plan.steps[0].actions)
+
+
 def same_operations(one: Plan, other: Plan) -> bool:
-    return set(map(operation, all_actions(one))) == set(map(operation, all_actions(other)))
+    same = set(map(operation, all_actions(one))) == set(map(operation, all_actions(other)))
+    return same and needs_approval(one) == needs_approval(other)
 
 
 @dataclass

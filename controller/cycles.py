@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from controller.approval import Approval, all_actions, same_operations
+from controller.approval import Approval, all_actions, needs_approval, same_operations
 from controller.events import Planned
 from controller.interlock import Permit
 from controller.outputs import PlanRequest, Publish
@@ -88,7 +88,7 @@ class Cycles:
         if shown is None or self._memory.mode != "advisory" or self.approval:
             return False
         current = (shown.cycle.upsets, shown.cycle.step) == (self._state.upsets, self._memory.step)
-        return current and self._memory.outage and bool(all_actions(shown.plan))
+        return current and self._memory.outage and needs_approval(shown.plan)
 
     def approve(self, shown: Shown) -> None:
         """It is carried out from a fresh snapshot, provided that the plan is still the same."""

@@ -1,10 +1,12 @@
 """Modes, approvals and requests."""
 
+from dataclasses import replace
+
 import pytest
 
 from controller import events
 from controller.outputs import Answer
-from tests.controller.bench import GRID, UNITS, Bench
+from tests.controller.bench import GRID, UNITS, Bench, forged
 
 
 def proposing(mode="advisory"):
@@ -59,6 +61,16 @@ def test_an_approval_lapses_when_the_new_plan_departs_from_it():
     bench.run(60)
     assert not bench.sent and bench.view.activity == "awaiting_approval"
     assert "departs" in bench.logged("approval.ended")[0]["reason"]
+
+
+@pytest.mark.parametrize(("waiting", "activity"), [(False, "watching"), (True, "awaiting_approval")])
+def test_a_plan_with_nothing_to_do_now_needs_approval_only_if_it_is_waiting(waiting, activity):
+    bench = Bench("advisory")
+    bench.answering = False
+    bench.fault_in_b()
+    bench.run(5)
+    bench.answer(replace(forged(), steps=forged().steps + forged("open line.bc").steps, waiting=waiting))
+    assert bench.view.activity == activity
 
 
 def test_an_approval_does_not_outlive_a_restart():
