@@ -100,6 +100,8 @@ class Generator(Section):
     ramp_kw_per_min: Positive | None = None
     max_unbalance: Positive = 1.0
     max_load_step: Annotated[float, Field(gt=0, le=1)] = 1.0
+    max_overload: NonNegative = 0.1
+    """The share above its maximum that a forming unit bears between a pickup and its followers' dispatch."""
     voltage_pu: VoltageRange | None = None
     """The range of the set-point when forming. Default: `limits.voltage_pu`."""
     start_s: NonNegative = 0.0
@@ -110,6 +112,10 @@ class Generator(Section):
     min_soc: Fraction = 0.0
     efficiency: Annotated[float, Field(gt=0, le=1)] = 1.0
     """One way: it applies to charging and again to discharging."""
+
+    @property
+    def short_time_kw(self) -> float:
+        return self.p_kw[1] * (1 + self.max_overload)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -211,4 +217,4 @@ class Site(Section):
         """Estimated demand is less sure than a model taken as true, so it gets more room by default."""
         if self.limits.unit_margin is not None:
             return self.limits.unit_margin
-        return 0.01 if self.demand.telemetry else 0.001
+        return 0.01 if self.demand.telemetry else 0.005

@@ -67,15 +67,10 @@ class Cycles:
 
     def watch_output(self, unit: str) -> None:
         """An overload is news: the unit's own relay would not wait for the interval."""
-        state, spec = self._state, self._state.feeder.units[unit].spec
-        kw, kvar = (sum(state.telemetry.value(unit, point) or ()) for point in ("kw", "kvar"))
-        within = min(spec.p_kw[0], 0) - 1 <= kw <= spec.p_kw[1] and math.hypot(kw, kvar) <= (
-            spec.kva or math.inf
-        )
-        if within or self._memory.running.get(unit) != "forming":
-            self._overloaded.pop(unit, None)
-        else:
+        if self._memory.running.get(unit) == "forming" and self._snapshots.is_overloaded(unit):
             self._overloaded.setdefault(unit, False)
+        else:
+            self._overloaded.pop(unit, None)
 
     @property
     def more_to_come(self) -> bool:
@@ -251,12 +246,10 @@ class Cycles:
         if relief or (news and any(action.action in ("open", "stop") for action in actions)):
             return None
         rests = self._snapshots.rest_ends()
-        units = (action.device for action in actions if action.action in ("start", "dispatch"))
-        loaded = {
-            name
-            for unit in units
-            for name in (unit, state.picture.energised.get(state.feeder.block_of[unit]))
-        }
+        loaded: set[str | None] = set()
+        for unit in (action.device for action in actions if action.action in ("start", "dispatch")):
+            if (source := state.picture.energised.get(state.feeder.block_of[unit])) not in self._overloaded:
+                loaded |= {unit, source}
         until = max(
             [0.0 if news else self._interval_ends(), *(end for name, end in rests.items() if name in loaded)]
         )

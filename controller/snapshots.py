@@ -3,12 +3,16 @@
 from bisect import bisect
 from collections.abc import Mapping
 
+import numpy as np
+
 from controller.events import Forecast
 from controller.state import State
 from controller.supply import SupplyHistory
+from formulation.limits import IDLE_SHARE, negative_sequence
 from formulation.snapshot import Snapshot, UnitState
 from formulation.state import drain_kw
 
+UNBALANCE_NOISE = 0.002
 STANDING_WAIT_S = 1.0
 """By exception, an output that is not reported within this time of a switching has not changed."""
 
@@ -45,6 +49,17 @@ class Snapshots:
         state = self._state
         ends = ((name, at + state.control.step_s) for name, at in self._memory.loaded_at.items())
         return {name: end for name, end in ends if end > state.now and name in self._memory.running}
+
+    def is_overloaded(self, unit: str) -> bool:
+        """Whether its measured output is beyond a limit that a relay would trip it for."""
+        spec, telemetry = self._state.feeder.units[unit].spec, self._state.telemetry
+        kw, kvar = (telemetry.value(unit, point) or () for point in ("kw", "kvar"))
+        kva, idle_kw = complex(sum(kw), sum(kvar)), IDLE_SHARE * spec.p_kw[1]
+        if len(kw) == len(kvar) == 3 and spec.max_unbalance < 1:
+            negative_kva = abs(negative_sequence(np.array(kw) + 1j * np.array(kvar)))
+            if negative_kva > max((spec.max_unbalance + UNBALANCE_NOISE) * abs(kva), idle_kw):
+                return True
+        return not min(spec.p_kw[0], -idle_kw) <= kva.real <= spec.p_kw[1] or abs(kva) > (spec.kva or np.inf)
 
     def awaits_reading(self) -> bool:
         """A forming unit's output corrects its island's demand, so it is worth a short wait."""

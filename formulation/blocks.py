@@ -1,7 +1,7 @@
 """Reduce a network to bus blocks: the parts that no remote switch can divide."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import networkx as nx
 import numpy as np
@@ -19,6 +19,8 @@ def find_blocks(
     fixed = [branch for index, branch in enumerate(network.branches) if branch.closed and index not in apart]
     joins = ((branch.buses[0], bus) for branch in fixed for bus in branch.buses[1:])
     bus_block = _parts(len(network.buses), joins)
+    inner = (network.branches[index] for index in remote)
+    fixed += (b for b in inner if b.closed and bus_block[b.buses[0]] == bus_block[b.buses[1]])
     phases = _Phases(network, fixed, bus_block)
     switches = {}
     for index in remote:
@@ -33,6 +35,18 @@ def phase_nodes(network: Network) -> Ints:
     """The nodes that carry a phase, as against neutrals and unused conductors."""
     nodes = np.union1d(network.probes.plus, network.probes.minus)
     return nodes[nodes != GROUND]
+
+
+def wires(network: Network, branches: Iterable[Branch]) -> Ints:
+    """By node: a number shared by the nodes that these branches' conductors join."""
+    joins = (
+        pair
+        for branch in branches
+        if len(branch.buses) == 2 and not branch.name.startswith("transformer.")
+        for pair in zip(*branch.nodes.reshape(2, -1).tolist(), strict=True)
+        if GROUND not in pair
+    )
+    return _parts(len(network.node_bus), joins)
 
 
 def _parts(size: int, joins: Iterator[tuple[int, int]]) -> Ints:
@@ -89,19 +103,12 @@ def _entry_buses(
 
 
 class _Phases:
-    """Which of a block's phases a switch reaches. A wire is the nodes that fixed conductors join."""
+    """Which of a block's phases a switch reaches."""
 
     def __init__(self, network: Network, fixed: Sequence[Branch], bus_block: Ints) -> None:
         self._bus_block = bus_block
         transformers = [branch for branch in fixed if branch.name.startswith("transformer.")]
-        joins = (
-            pair
-            for branch in fixed
-            if len(branch.buses) == 2 and not branch.name.startswith("transformer.")
-            for pair in zip(*branch.nodes.reshape(2, -1).tolist(), strict=True)
-            if GROUND not in pair
-        )
-        wire, phases = _parts(len(network.node_bus), joins), phase_nodes(network)
+        wire, phases = wires(network, fixed), phase_nodes(network)
         self._wire = dict(zip(phases.tolist(), wire[phases].tolist(), strict=True))
         self._needed: dict[int, set[int]] = defaultdict(set)
         for node, block in zip(phases.tolist(), bus_block[network.node_bus[phases]].tolist(), strict=True):

@@ -84,7 +84,7 @@ class Checker:
         for name, kva in state.following.items():
             phases = len(state.feeder.units[name].nodes)
             output[name] = np.full(phases, kva / phases)
-        bounds = self._limits.bounds(state.fed_by(state.feeder.substations))
+        bounds = self._limits.bounds(state)
         return Checked(state, solved, voltage_pu, amps, output, bounds.broken(circuit, voltage_pu, amps), [])
 
     def check(self, state: State, before: Checked | None) -> Checked:
@@ -94,8 +94,9 @@ class Checker:
             return now
         worse = []
         if now.broken:
-            bounds = self._limits.bounds(state.fed_by(state.feeder.substations))
-            excused = bounds.no_worse_than(state.circuit, present.voltage_pu, present.amps)
+            excused = self._limits.bounds(state).no_worse_than(
+                state.circuit, present.voltage_pu, present.amps
+            )
             worse = excused.broken(state.circuit, now.voltage_pu, now.amps)
         worse += _unsound(state, present.state)
         units = _unit_limits(now, before)
@@ -197,6 +198,10 @@ def _unit_limits(now: Checked, before: Checked | None) -> list[Violation]:
                 or (before.state.served & ~now.state.served & now.state.circuit.is_load).any()
             )
             ranges.append(("ramp", kva.real - before.kw(name), -np.inf if free else -fall, rise))
+            if name in now.state.forming and (coming := _dispatched_kw(now, before, name)) > 0:
+                ranges.append(
+                    ("overload", kva.real + coming, -np.inf, max(spec.short_time_kw, before.kw(name)))
+                )
         if name in now.state.forming and site.islands.reserve:
             spare_kw, load_kw = _reserve(now, name)
             ranges.append(("reserve", spare_kw, site.islands.reserve * load_kw, np.inf))
@@ -206,6 +211,13 @@ def _unit_limits(now: Checked, before: Checked | None) -> list[Violation]:
             if not low - KW_TOLERANCE <= value <= high + KW_TOLERANCE
         ]
     return found
+
+
+def _dispatched_kw(now: Checked, before: Checked, source: str) -> float:
+    """How much more an island's followers give at the end of the step than at its start."""
+    state = now.state
+    mine = [name for name in state.following if state.source_of(state.feeder.units[name].block) == source]
+    return sum(now.kw(name) - before.kw(name) for name in mine)
 
 
 def _reserve(now: Checked, source: str) -> tuple[float, float]:

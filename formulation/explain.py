@@ -12,10 +12,10 @@ from formulation.topology import Bar, barred, neighbours
 LATER = Bar("horizon", "planned for a later step")
 
 _BROKEN = {
+    "energy": ("energy", "{} has too little energy or fuel left to sustain it"),
     "capacity": ("capacity", "{} has no capacity left for it"),
     "kva": ("capacity", "{} would exceed its kVA rating"),
     "reactive": ("reactive", "{} would exceed its reactive limits"),
-    "energy": ("energy", "{} has too little energy or fuel left to sustain it"),
     "reserve": ("reserve", "the island of {} would lose its reserve"),
     "rating": ("rating", "it would overload {}"),
     "undervoltage": ("voltage", "the voltage at {} would be too low"),
@@ -23,6 +23,7 @@ _BROKEN = {
     "unbalance": ("unbalance", "{} would exceed its current unbalance"),
     "load_step": ("load_step", "it is more than {} can take in one step"),
     "ramp": ("ramp", "it is more than {} can ramp up in one step"),
+    "overload": ("load_step", "it is more than {} can bear until other units take their share"),
     "minimum": ("minimum", "{} would run below its minimum output"),
     "full": ("energy", "{} would be charged past full"),
     "check": ("check", "picking it up fails {}"),
@@ -30,8 +31,10 @@ _BROKEN = {
 """By kind of limit, most telling first."""
 
 
-def unserved(state: State, model: Model | None = None, values: Floats | None = None) -> tuple[Unserved, ...]:
-    """The loads without supply in `state`. With the solved model, the limit that each would break."""
+def unserved(
+    state: State, model: Model | None = None, values: Floats | None = None, cause: str = ""
+) -> tuple[Unserved, ...]:
+    """The loads without supply: the limit that each would break, or the `cause` that cut the plan short."""
     circuit, snapshot = state.circuit, state.snapshot
     bars = barred(state.feeder, snapshot, state.feeds)
     known: dict[object, Bar] = {}
@@ -49,6 +52,8 @@ def unserved(state: State, model: Model | None = None, values: Floats | None = N
         else:
             key = name if circuit.is_switchable[shunt] else block
             bar = known[key] = known.get(key) or _binding(model, values, shunt, bars)
+            if cause and bar.limit != "no_path":
+                bar = Bar("check", cause)
         found.append(Unserved(name, float(circuit.load_kw[shunt]), bar.reason, bar.limit))
     return tuple(found)
 

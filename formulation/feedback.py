@@ -18,6 +18,8 @@ ROWS_PER_CHECK = 24
 ROW_MARGIN = {"undervoltage": 0.01, "overvoltage": 0.01, "rating": 0.05}
 """In per cent. A tangent lies outside its limit, so without a margin the plans would near it for ever."""
 BACK_OFF = 0.9
+FAR = {"undervoltage": 0.02, "overvoltage": 0.02, "rating": 0.3}
+"""The share of a limit by which a state must break it to be unlike any that will hold."""
 
 
 class Feedback:
@@ -25,6 +27,7 @@ class Feedback:
         self.corrections: dict[str, Correction] = {}
         self.rows: list[NetworkRow] = []
         self.cuts: list[BackOff] = []
+        self.daring: float | None = None
         self._present, self._routes, self._horizon = present, routes, horizon
         self._failures: Counter[tuple[str, object]] = Counter()
         self._seen: set[object] = set()
@@ -35,7 +38,15 @@ class Feedback:
             self._add_rows(model, model.program.rest, 0, present, standing, standing=True)
 
     def model(self) -> Model:
-        return Model(self._present.state, self._routes, self._horizon, self.corrections, bool(self.rows))
+        return Model(
+            self._present.state, self._routes, self._horizon, self.corrections, bool(self.rows), self.daring
+        )
+
+    def dare(self, share: float) -> None:
+        """Overstate the units' limits, and forget the margins that earlier failures added."""
+        self.daring = share
+        self.corrections = {name: replace(old, margin=0.0) for name, old in self.corrections.items()}
+        self._failures.clear()
 
     def _clearable(self, violation: Violation) -> bool:
         feeder, circuit = self._present.state.feeder, self._present.state.circuit
@@ -45,7 +56,9 @@ class Feedback:
     def recentre(self, checked: Checked, steps: slice) -> None:
         """Make the MILP's figure for each forming unit exact in this state."""
         state, circuit = checked.state, checked.state.circuit
-        for name in state.forming:
+        # What a unit gives into an overloaded or sagging network says little of a state that holds.
+        far = [v for v in checked.worse if v.kind in NETWORK_KINDS and v.excess > FAR[v.kind] * v.limit]
+        for name in sorted(state.forming.keys() - {state.source_of(v.block) for v in far}):
             fed = state.fed_by([name])
             scale = state.point.scale * fed[circuit.shunt_block]
             given = sum(kva for unit, kva in state.following.items() if fed[state.feeder.units[unit].block])

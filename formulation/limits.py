@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from config.site import Generator
-from formulation.arrays import Bools, Complexes, Floats
+from formulation.arrays import Complexes, Floats
 from formulation.circuit import Circuit
 from formulation.feeder import Feeder
+from formulation.state import State
 
 ALPHA = np.exp(2j * np.pi / 3)
 
@@ -15,8 +16,9 @@ VOLTAGE_TOLERANCE_PU = 1e-4
 CURRENT_TOLERANCE = 1e-3
 """The precision of two solutions of one state, allowed where one is held to be no worse than the other."""
 
-TAP_TOLERANCE_PU = 0.005
-"""An automatic regulator stops anywhere in its band, so two equally good states differ by up to a tap."""
+REGULATED_TOLERANCE_PU = 0.001
+TAP_TOLERANCE_PU = 0.007
+"""An automatic regulator stops anywhere in its band, so the normal configuration may differ by a tap."""
 
 IDLE_SHARE = 0.01
 """Below this share of its rating a unit carries only charging current, whose unbalance does no harm."""
@@ -64,10 +66,12 @@ class Bounds:
     high_pu: Floats
     amps: Floats
 
-    def no_worse_than(self, circuit: Circuit, voltage_pu: Floats, amps: Floats) -> "Bounds":
+    def no_worse_than(
+        self, circuit: Circuit, voltage_pu: Floats, amps: Floats, regulated_pu: float = REGULATED_TOLERANCE_PU
+    ) -> "Bounds":
         """Widened wherever this state already breaks them. Dead probes are NaN, and widen nothing."""
         automatic = any(regulator.automatic for regulator in circuit.network.regulators)
-        slack = TAP_TOLERANCE_PU if automatic else VOLTAGE_TOLERANCE_PU
+        slack = regulated_pu if automatic else VOLTAGE_TOLERANCE_PU
         return Bounds(
             np.where(voltage_pu < self.low_pu, voltage_pu - slack, self.low_pu),
             np.where(voltage_pu > self.high_pu, voltage_pu + slack, self.high_pu),
@@ -106,15 +110,20 @@ class NetworkLimits:
         self._healthy_a = np.abs(
             circuit.currents(circuit.gain(circuit.branch_closed, circuit.healthy_taps), v)
         )
-        self._widened = self._stated.no_worse_than(circuit, self._healthy_pu, self._healthy_a)
+        self._transferred = self._stated.no_worse_than(circuit, self._healthy_pu, self._healthy_a)
+        self._normal = self._stated.no_worse_than(
+            circuit, self._healthy_pu, self._healthy_a, TAP_TOLERANCE_PU
+        )
 
-    def bounds(self, on_grid: Bools) -> Bounds:
+    def bounds(self, state: State) -> Bounds:
         """The healthy voltage excuses only blocks on the grid: it says nothing of what an island can hold."""
-        excused = on_grid[self._circuit.probe_block]
+        on_grid = state.fed_by(state.feeder.substations)
+        tied = any(f.switch and not f.switch.normally_closed for b, f in state.feeds.items() if on_grid[b])
+        excused, widened = on_grid[self._circuit.probe_block], self._transferred if tied else self._normal
         return Bounds(
-            np.where(excused, self._widened.low_pu, self._stated.low_pu),
-            np.where(excused, self._widened.high_pu, self._stated.high_pu),
-            self._widened.amps,
+            np.where(excused, widened.low_pu, self._stated.low_pu),
+            np.where(excused, widened.high_pu, self._stated.high_pu),
+            widened.amps,
         )
 
     def broken_when_healthy(self) -> list[Violation]:

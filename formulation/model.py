@@ -70,6 +70,8 @@ class Model:
     corrections: Mapping[str, Correction] = field(default_factory=dict)
     controls: bool = False
     """Whether taps and voltage set-points may move. Nothing gains by it until there are network rows."""
+    daring: float | None = None
+    """In a second try for more load: the share by which forming units' limits are overstated."""
 
     def __post_init__(self) -> None:
         self.circuit, self.feeder = self.state.circuit, self.state.feeder

@@ -7,6 +7,7 @@ import numpy as np
 
 from formulation.arrays import Floats, Ints
 from formulation.constraints.islands import awaited, closed_dead_switches, shunt_powered
+from formulation.feeder import Switch
 from formulation.model import Model
 from formulation.program import ZERO, Rows
 from formulation.routes import NO_PARENT
@@ -14,6 +15,8 @@ from formulation.routes import NO_PARENT
 OPERATION = 0.01
 START = 1.5 * OPERATION
 """A little dearer than a switch, so that the grid is preferred to an engine."""
+RECLOSING = 0.25 * OPERATION
+"""A normally closed switch has to be closed some time, so the normal paths are preferred to ties."""
 EARLY = 0.25
 """The extra share that an operation costs in the first step: what can wait, waits for fresher data."""
 TERMINAL_STEPS = 10.0
@@ -72,14 +75,18 @@ def progress(model: Model, value: Floats) -> None:
     model.program.costs.append(Rows.of(gain))
 
 
+def _closing_cost(switch: Switch | None, closed: frozenset[str]) -> float:
+    if switch is None:
+        return START
+    return 0.0 if switch.name in closed else RECLOSING if switch.normally_closed else OPERATION
+
+
 def fewest_operations(model: Model) -> None:
     program, routes, snapshot = model.program, model.routes, model.state.snapshot
-    closing = np.array(
-        [
-            START if r.switch is None else OPERATION * (r.switch.name not in snapshot.closed)
-            for r in routes.all
-        ]
-    )
+    closing = np.array([_closing_cost(route.switch, snapshot.closed) for route in routes.all])
+    # Uncontrolled generation gets the grid back too, if that takes no tie: the voltage may rely on it.
+    generating = np.bincount(model.slot_route, model.circuit.is_generation[model.slot_shunt], len(routes)) > 0
+    closing -= 0.9 * OPERATION * (generating & (model.route_former < 0) & (closing == RECLOSING))
     own = model.slot_movable
     for step, share in ((model.horizon.last, 1.0), (1, EARLY)):
         live, powered = model.live[:, step], model.powered[own, step]

@@ -14,6 +14,7 @@ from formulation.demand import served_scale
 from formulation.feeder import Feeder
 from formulation.flow import PowerFlow
 from formulation.limits import NetworkLimits
+from formulation.metered import at_nominal_voltage
 from formulation.normal import returns
 from formulation.plan import Plan, Status, Step
 from formulation.readout import states
@@ -48,7 +49,8 @@ class Planner:
     ) -> Plan:
         """With `whole`, every step is whole and checked; otherwise those after the first are a forecast."""
         control = self.feeder.site.control
-        cycle = _Cycle(State(self.circuit, snapshot), Stopwatch(self._timer, deadline_s or control.deadline))
+        watch = Stopwatch(self._timer, deadline_s or control.deadline)
+        cycle = _Cycle(State(self.circuit, at_nominal_voltage(self.circuit, self.flow, snapshot)), watch)
         try:
             return cycle.plan(self._limits, self.flow, horizon or control.horizon, whole)
         except (ArithmeticError, LookupError, RuntimeError, ValueError) as error:
@@ -130,14 +132,16 @@ class _Cycle:
         self, steps: list[Step], last: State, status: Status, reason: str, found: Found | None = None
     ) -> Plan:
         measured, site = self._measured, self._measured.feeder.site
-        unserved = explain.unserved(last, found.model, found.values) if found else explain.unserved(last)
+        unserved = (
+            explain.unserved(last, found.model, found.values, reason) if found else explain.unserved(last)
+        )
         sources = Counter(measured.snapshot.demand_from.values())
         demand = {"meter": sources["meter"], "history": sources["history"]}
         demand["model"] = int(measured.circuit.is_load.sum()) - sources.total()
         hopeful = any(left.limit not in ("fault", "held", "no_path") for left in unserved)
         later = any(step.actions for step in steps[1:])
         waiting = _starting(measured) or (later and bool(measured.snapshot.resting))
-        waiting = waiting or ((hopeful or later) and _easing(measured))
+        waiting = waiting or ((hopeful or steps[-1].restored_kw > steps[0].restored_kw) and _easing(measured))
         timing = self._watch.timing()
         steps[0] = replace(steps[0], timing=timing)
         return Plan(

@@ -24,6 +24,7 @@ def build(
         units.minimum(model)
         units.load_step(model)
         units.ramp(model)
+        units.overload(model)
         units.unbalance(model)
         units.apparent_power(model)
         units.reserve(model)

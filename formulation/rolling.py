@@ -103,6 +103,9 @@ def roll(
             step = replace(taken[-1], timing=Timing())
         else:
             plans.append(planner.plan(snapshot, horizon=horizon))
+            if plans[-1].relief and taken and not steps:
+                plans.pop()  # A store that runs down while cold load is waited for is no part of restoring.
+                break
             step = plans[-1].steps[0]
             changing = any(u.ready_in_s is not None for u in snapshot.units.values()) or any(
                 output.soc is not None for output in step.generators.values()
@@ -141,10 +144,13 @@ def _joined(feeder: Feeder, plans: list[Plan], taken: list[Step]) -> Plan:
         shunts[feeder.shunts[name]] for name in sorted(set(last.steps[-1].served) - set(taken[-1].served))
     ]
     later = [Unserved(s.name, s.kva.real, LATER.reason, LATER.limit) for s in coming if s.kind == "load"]
+    # Every step taken was verified, so a cycle that found no further one leaves a plan that can be used.
+    useful = any(step.actions and step.verified for step in taken)
+    statuses = {"feasible" if useful and plan.status == "failed" else plan.status for plan in plans}
     timings = [plan.timing for plan in plans]
     return replace(
         last,
-        status=next(status for status in _WORST_FIRST if any(plan.status == status for plan in plans)),
+        status=next(status for status in _WORST_FIRST if status in statuses),
         gap=max(plan.gap for plan in plans),
         steps=tuple(taken),
         unserved=(*last.unserved, *later),

@@ -19,7 +19,7 @@ from formulation.topology import barred, far_end, neighbours, operable
 
 PATHS_PER_BLOCK = 6
 """Of the paths that enter the dead area by one switch, each block keeps at most this many: the
-soonest, then those with the fewest closings."""
+soonest, then those over the fewest ties."""
 
 NO_PARENT = -1
 
@@ -124,11 +124,12 @@ class Routes:
         queue: list[tuple[tuple[int, int, int], int, int, Route, frozenset[int]]] = []
         pushed = 0
 
-        def push(k: int, closings: int, entry: int | None, path: frozenset[int]) -> None:
+        def push(k: int, ties: int, entry: int | None, path: frozenset[int]) -> None:
             nonlocal pushed
             for route in self._branches(k, path):
                 pushed += 1
-                cost = closings + int(route.switch is not None and route.switch.name not in closed)
+                switch = route.switch
+                cost = ties + int(bool(switch and not switch.normally_closed and switch.name not in closed))
                 rank = (route.earliest, cost, len(path))
                 heapq.heappush(queue, (rank, pushed, entry or pushed, route, path | {route.block}))
 
@@ -136,14 +137,14 @@ class Routes:
             push(k, 0, None, frozenset([route.block]))
         kept: Counter[tuple[int | str, int]] = Counter()
         while queue:
-            (_, closings, _), _, entry, route, path = heapq.heappop(queue)
+            (_, ties, _), _, entry, route, path = heapq.heappop(queue)
             way = route.source if self._lean and route.source in self._state.feeder.units else entry
             kept[way, route.block] += 1
             if kept[way, route.block] > self._paths:
                 self.complete = False
                 continue
             self.all.append(route)
-            push(len(self.all) - 1, closings, entry, path)
+            push(len(self.all) - 1, ties, entry, path)
 
     def _prune(self) -> None:
         """Drop the routes that would close a switch and reach nothing."""

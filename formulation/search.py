@@ -12,7 +12,7 @@ from formulation.limits import NETWORK_KINDS
 from formulation.model import Horizon, Model
 from formulation.objective import step_weights
 from formulation.plan import Status
-from formulation.program import TOLERANCE
+from formulation.program import ONE, TOLERANCE
 from formulation.readout import states
 from formulation.routes import Routes
 from formulation.salvage import largest_verified_part
@@ -27,6 +27,11 @@ LOOK_AHEAD_ROUNDS = 8
 STANDING_ROUNDS = 3
 """How many rounds may go on clearing a limit that was already broken."""
 MOST_PROOFS = 2
+DARING = 0.04
+"""The share by which a second try overstates the forming units' limits."""
+DARING_ROUNDS = 4
+DARING_LOADS = 30
+"""Where islands reach more loads than this, each is a small share, and a second try gains little."""
 SALVAGE_SHARE = 0.2
 """Of the deadline, kept for finding the part of a failed step that holds."""
 
@@ -56,13 +61,66 @@ def _better(found: Found, held: Found | None) -> Found:
     return held if held is not None and held.sound and held.worth > found.worth + TOLERANCE else found
 
 
+def _whole_worth(found: Found) -> float:
+    """The weighted energy of the steps that are checked: a forecast's gains are not worth a second try."""
+    model = found.model
+    kw = (model.feeder.weights * model.circuit.load_kw)[model.slot_shunt]
+    return float(kw @ found.values[model.powered[:, 1 : model.horizon.checked_steps + 1]].sum(axis=1))
+
+
+def _held_up(found: Found) -> bool:
+    """Whether a load that a forming unit could have reached in a checked step is still dark then."""
+    model, steps = found.model, slice(1, found.model.horizon.checked_steps + 1)
+    served = np.zeros((len(model.circuit.kva), model.horizon.checked_steps))
+    np.add.at(served, model.slot_shunt, found.values[model.powered[:, steps]])
+    islanded = model.slot_is_load & (model.route_former[model.slot_route] >= 0)
+    waiting = (model.powered[:, steps] > ONE) & (served[model.slot_shunt] < 0.5)
+    few = len(np.unique(model.slot_shunt[islanded])) <= DARING_LOADS
+    return few and not model.horizon.shedding and bool(waiting[islanded].any())
+
+
 class Search:
     def __init__(self, checker: Checker, routes: Routes, horizon: Horizon, watch: Stopwatch) -> None:
         self._checker, self._horizon, self._watch = checker, horizon, watch
         self._checked_steps = horizon.checked_steps
         self._feedback = Feedback(checker.present, routes, horizon)
+        self._small = False
 
     def run(self) -> Found:
+        found = self._cautious()
+        return self._daring(found) if found.sound and self._small and _held_up(found) else found
+
+    def _daring(self, held: Found) -> Found:
+        """Loads draw less than nominal at low voltage, and the polygons lie inside their circles.
+
+        So a plan that the MILP just refuses may hold. Ask for one, correct the MILP by its check, and solve
+        again within the true limits.
+        """
+        watch, feedback = self._watch, self._feedback
+        feedback.dare(DARING)
+        for _ in range(DARING_ROUNDS):
+            if watch.left_s < watch.deadline_s / 2:
+                break
+            model = feedback.model()
+            stages = Stages(model, problem.build(model, feedback.rows, feedback.cuts), watch)
+            with watch.stage("solve"):
+                outcome = stages.quick(None)
+                if outcome.values is not None and stages.worth_proving(outcome):
+                    outcome = stages.proved(outcome)
+            found = self._found(stages, outcome)
+            if outcome.values is None or _whole_worth(found) < _whole_worth(held) + TOLERANCE:
+                break
+            if found.worth < held.worth or found.model.program.excuses:
+                break
+            found, failures = self._check(found)
+            if not failures and not feedback.daring:
+                return self._tidied(stages, outcome, found)
+            feedback.daring = 0.0
+            for step, checked in failures:
+                feedback.learn(found.model, found.values, step, checked)
+        return held
+
+    def _cautious(self) -> Found:
         """Only a plan that holds is worth proving. If the proof finds a better one, the rounds go on."""
         watch, feedback = self._watch, self._feedback
         held: Found | None = None
@@ -72,6 +130,7 @@ class Search:
         for round_ in range(MOST_ROUNDS):
             model = feedback.model()
             stages = Stages(model, problem.build(model, feedback.rows, feedback.cuts), watch)
+            self._small = stages.small
             with watch.stage("solve"):
                 outcome = stages.quick(outcome)
             found = self._found(stages, outcome)

@@ -56,7 +56,7 @@ class Snapshot:
     demand: Mapping[str, float] = field(default_factory=dict)
     """Estimated demand as a multiple of nominal, without the cold-load excess. Default 1."""
     demand_from: Mapping[str, Literal["meter", "history"]] = field(default_factory=dict)
-    """Where each entry of `demand` came from."""
+    """Where each entry of `demand` came from. Those here are as read, at the voltage of the time."""
     dark_s: Mapping[str, float] = field(default_factory=dict)
     """How long a load has been, or last was, without supply. Default: very long."""
     back_s: Mapping[str, float] = field(default_factory=dict)

@@ -31,11 +31,11 @@ WIDE_GAP, WIDE_OFFLINE_GAP = 0.1, 0.01
 class Stages:
     def __init__(self, model: Model, problem: Matrices, watch: Stopwatch) -> None:
         self.model, self._problem, self._watch = model, problem, watch
-        self._small = bool(problem.free.sum() <= SMALL_COLUMNS)
+        self.small = bool(problem.free.sum() <= SMALL_COLUMNS)
         worth = plain_worth(model)
         # Where loads are few and large, two choices of them can differ by much less than the smallest.
         self._fine = min(max(LARGE_GAP * worth, 2 * OPERATION), LOAD_GAP)
-        self.tolerance = max(self._fine, (SMALL_GAP if self._small else LARGE_GAP) * worth)
+        self.tolerance = max(self._fine, (SMALL_GAP if self.small else LARGE_GAP) * worth)
         # These columns come first in every model of one search, so their values carry from round to round.
         switching = np.unique(np.concatenate([model.live.ravel(), model.on.ravel()]))
         self._topology: Ints = switching[problem.free[switching]]
@@ -67,7 +67,7 @@ class Stages:
         """If rounding strands a load though the relaxation serves all, search between the two."""
         model = self.model
         final = shunt_powered(model, np.unique(model.slot_shunt[model.slot_is_load]))
-        if self._small or final.at(relaxed)[:, -1].min(initial=1) < WHOLE:
+        if self.small or final.at(relaxed)[:, -1].min(initial=1) < WHOLE:
             return found
         if final.at(values)[:, -1].min(initial=1) > WHOLE:
             return found
@@ -94,7 +94,7 @@ class Stages:
 
     def worth_proving(self, found: Outcome) -> bool:
         wide = WIDE_OFFLINE_GAP if self.model.horizon.checked_steps > 1 else WIDE_GAP
-        return found.status == "feasible" and (self._small or self.gap(found) > wide)
+        return found.status == "feasible" and (self.small or self.gap(found) > wide)
 
     def proved(self, found: Outcome) -> Outcome:
         """Branch and cut on the whole problem: a better solution, or the same one with a closer bound."""
@@ -115,7 +115,7 @@ class Stages:
         level = served.at(found.values)
         same = (served - Rows.of(np.full(served.shape, ONE), level)).matrix(len(problem.low))
         fixed = replace(problem, equalities=sp.vstack([problem.equalities, same], format="csr"))
-        if not self._small:
+        if not self.small:
             # In a large problem the loads keep their routes, and operations may only be dropped or put off.
             unused = self._topology[found.values[self._topology] == model.program.rest[self._topology]]
             settled = np.concatenate([model.powered[model.slot_is_load].ravel(), unused])

@@ -1,6 +1,7 @@
 """The entry point. A subcommand's module is imported only when it is asked for, so each starts quickly."""
 
 import importlib
+import io
 import os
 import sys
 
@@ -30,6 +31,8 @@ def build(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
 def main() -> None:
     # The matrices are small and sparse: more threads only contend with the solver.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
     try:
         build(asked or COMMANDS)(prog_name="ssr")

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import networkx as nx
 import numpy as np
 
+from formulation.blocks import wires
 from formulation.feeder import Feeder, Unit
 from formulation.limits import step_limits
 
@@ -33,8 +34,8 @@ def ties(feeder: Feeder) -> list[str]:
 
 
 def partial_switches(feeder: Feeder) -> list[str]:
-    """Those that normally supply a block only together, as three single-phase reclosers do."""
-    reached, partial = set(feeder.substations.values()), []
+    """Those that bring a block only some of its phases, as each of three single-phase reclosers does."""
+    reached, partial = set(feeder.substations.values()), list(_inner_phases(feeder))
     fresh, weak = list(reached), []
     while fresh:
         block = fresh.pop()
@@ -52,6 +53,17 @@ def partial_switches(feeder: Feeder) -> list[str]:
             fresh, weak = sorted({other for _, other in weak} - reached), []
             reached.update(fresh)
     return partial
+
+
+def _inner_phases(feeder: Feeder) -> Iterator[str]:
+    """Switches inside a block whose conductors no fixed line doubles."""
+    network = feeder.network
+    if inner := [s for s in feeder.switches.values() if s.normally_closed and s.blocks[0] == s.blocks[1]]:
+        wire = wires(network, (b for b in network.branches if b.closed and b.name not in feeder.switches))
+        for switch in inner:
+            near, far = network.branches[switch.branch].nodes.reshape(2, -1)
+            if (wire[near] != wire[far]).any():
+                yield switch.name
 
 
 def _sources(feeder: Feeder) -> Iterator[str]:

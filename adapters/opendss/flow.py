@@ -9,7 +9,7 @@ from dss import SparseSolverOptions
 
 from adapters.opendss.compiling import GENERATION, WHOLE_MATRIX, converges, each, set_closed
 from adapters.opendss.controls import Controls
-from adapters.opendss.nodes import as_complex, node_names
+from adapters.opendss.nodes import as_complex, conductor_kva, node_names
 from adapters.opendss.script import Engine, quoted
 from adapters.opendss.shunts import DISPATCHERS, OTHER_INJECTIONS
 from formulation.arrays import Complexes, Floats
@@ -111,7 +111,7 @@ class OpenDssFlow:
         output = []
         for source in self._forming[unit]:
             self._engine.Circuit.SetActiveElement(source)
-            output.append(-complex(*self._engine.CktElement.Powers()[:2]))
+            output.append(-conductor_kva(self._engine)[0])
         return np.array(output)
 
     def _draw(self, shunt: Shunt) -> Draw:

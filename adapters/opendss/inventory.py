@@ -16,6 +16,7 @@ _ACTS_ON = {
     "regcontrol": "transformer",
     "capcontrol": "capacitor",
 }
+_POSITIVE_SEQUENCE = 1
 _SWITCH_STATES = {1: "open", 2: "closed"}
 
 
@@ -72,6 +73,8 @@ def _note_abnormal(engine: Engine, controls: dict[str, str], notes: list[str]) -
 
 
 def _left_out(engine: Engine) -> Iterator[str]:
+    if engine.Settings.CktModel() == _POSITIVE_SEQUENCE:
+        yield "the model is of the positive sequence, so every power, a generator's too, is that of one phase"
     for kind in ("load", "capacitor", "transformer", "autotrans", "reactor", *GENERATION, "vsource"):
         for name in each(engine, kind):
             if not engine.CktElement.Enabled():

@@ -42,3 +42,8 @@ def primitive_admittance(engine: Engine) -> Complexes:
     flat = as_complex(engine.CktElement.YPrim())
     size = round(len(flat) ** 0.5)
     return flat.reshape(size, size).T
+
+
+def conductor_kva(engine: Engine) -> Complexes:
+    """Into the active element. The engine's own powers are tripled in a positive-sequence model."""
+    return as_complex(engine.CktElement.Voltages()) * as_complex(engine.CktElement.Currents()).conj() / 1e3

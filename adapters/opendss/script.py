@@ -153,7 +153,9 @@ class Script:
             if command != "set":
                 self._check_size()
                 self._solve()
-        elif command not in _REPORTS:
+        elif (
+            command not in _REPORTS and command != "reduce"
+        ):  # What it merges away would look like open ties.
             if command == "calcvoltagebases":
                 self._check_size()
             self._send("clear" if command == "clearall" else line)

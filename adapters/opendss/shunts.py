@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from adapters.opendss.compiling import GENERATION, each
-from adapters.opendss.nodes import Nodes, primitive_admittance
+from adapters.opendss.nodes import Nodes, conductor_kva, primitive_admittance
 from adapters.opendss.script import Engine
 from adapters.opendss.windings import legs
 from formulation.arrays import Ints
@@ -114,7 +114,7 @@ def _generation(engine: Engine, nodes: Nodes, name: str, kind: str) -> Shunt:
     leg_pu = np.abs(v[pairs[:, 0]] - v[pairs[:, 1]]) / rated_v
     if leg_pu.min() > 0.01:
         as_impedance = float(np.mean((leg_pu / np.clip(leg_pu, *band)) ** 2))
-        kva = complex(*engine.CktElement.TotalPowers()[:2]) / as_impedance
+        kva = complex(conductor_kva(engine).sum()) / as_impedance
     else:
         kva = -complex(float(value("kw")), float(value("kvar"))) if kind in ("generator", "storage") else 0j
         if kind == "pvsystem":

@@ -6,22 +6,28 @@ from formulation.arrays import Floats, Ints
 from formulation.demand import sun
 from formulation.limits import step_limits
 from formulation.model import Model
-from formulation.program import Limit, Rows
+from formulation.program import ONE, Limit, Rows
 
 SIDES = 16
 """Of the polygons drawn inside circles. The worst loss is 1 − cos(π/16), under 2 %."""
+
+TURNS = np.radians([0, -30, 30, -65, 65, -105, 105])
+"""From the load's angle: the directions in which a second try measures a unit's output."""
 
 FORECAST_MARGIN = 0.02
 """On the minimum in steps not yet checked, where voltage may take this much off the load."""
 
 
 def margins(model: Model) -> Floats:
-    """By machine, as a share of the limit. A follower gives exactly what it is told, and needs none."""
+    """By machine and step, as a share of the limit. A follower gives what it is told, and needs none."""
     learnt = {name: correction.margin for name, correction in model.corrections.items()}
-    return model.rated([(model.site.unit_margin + learnt.get(m.name, 0)) * m.forming for m in model.machines])
+    share = model.site.unit_margin - (model.daring or 0) * (model.step <= model.horizon.checked_steps)
+    return (share + model.rated([learnt.get(m.name, 0) for m in model.machines])) * model.forming[:, None]
 
 
-def keep(model: Model, kind: str, rows: Rows, size: Floats, machines: Ints | None = None) -> None:
+def keep(
+    model: Model, kind: str, rows: Rows, size: Floats, machines: Ints | None = None, excuse: bool = True
+) -> None:
     """Keep `rows` at or below zero in every planned step, by the margin on a limit of this `size`."""
     chosen = np.arange(len(model.machines)) if machines is None else machines
     shape = (len(chosen), *[1] * (len(rows.shape) - 2), -1)
@@ -31,7 +37,7 @@ def keep(model: Model, kind: str, rows: Rows, size: Floats, machines: Ints | Non
     )
     planned = model.step > 0
     names = [model.machines[m].name for m in chosen]
-    model.program.limit(Limit(kind, names, rows * planned), margin * planned)
+    model.program.limit(Limit(kind, names, rows * planned), margin * planned, excuse)
 
 
 def available_kw(model: Model) -> Floats:
@@ -97,6 +103,18 @@ def ramp(model: Model) -> None:
         keep(model, "ramp", _rise(model) * (most > 0) * -1.0 - Rows.of(model.on, most), most)
 
 
+def overload(model: Model) -> None:
+    """Followers are dispatched after a pickup, so until then the forming unit bears all of it."""
+    if (model.machine_former < 0).all():
+        return
+    formers = model.formers
+    limited = model.step <= model.horizon.steps
+    most = model.rated([model.machines[m].spec.short_time_kw for m in formers])
+    meanwhile = Rows.of(model.p[formers]) + _rise(model).summed(model.machine_former, len(formers))
+    rows = (meanwhile - Rows.of(model.on[formers], most)) * limited
+    keep(model, "overload", rows, most * limited, formers, excuse=False)
+
+
 def _sides(real: Ints, imaginary: Ints, corner: Floats) -> Rows:
     """By thing, side and step: a bound from above on |real + j·imaginary|, exact towards `corner`."""
     angle = corner[:, None, :] + (np.arange(SIDES)[:, None] + 0.5) * 2 * np.pi / SIDES
@@ -118,6 +136,26 @@ def apparent_power(model: Model) -> None:
     size = _sides(model.p[chosen], model.q[chosen], _angles(model, chosen, 0, np.zeros(len(chosen))))
     rating = Rows.of(np.broadcast_to(model.on[chosen][:, None], size.shape), kva[:, None])
     keep(model, "kva", size - rating, kva, chosen)
+
+
+def _at_any_angle(model: Model, chosen: Ints, theta: Floats) -> Ints:
+    """By unit and step: a bound from below on |S|, along a direction that binaries choose.
+
+    Followers can turn a forming unit's output far from the load's angle.
+    """
+    program, specs = model.program, [model.machines[m].spec for m in chosen]
+    angle = theta + TURNS[:, None]
+    most = model.rated([np.hypot(np.abs(s.p_kw).max(), np.abs(s.q_kvar).max()) for s in specs])[:, None]
+    along = Rows.of(model.p[chosen][:, None], np.cos(angle)) + Rows.of(
+        model.q[chosen][:, None], np.sin(angle)
+    )
+    now = along.at(program.rest)
+    size = program.variables(0.0, most[:, 0], now.max(axis=1).clip(0))
+    unused = program.variables(0.0, 1.0, np.arange(len(TURNS))[:, None] != now.argmax(axis=1)[:, None], True)
+    program.require(Rows.of(np.broadcast_to(size[:, None], angle.shape)) - along - Rows.of(unused, 2 * most))
+    count = Rows.of(unused.swapaxes(0, 1)).summed(np.zeros(len(TURNS), np.int64), 1)
+    program.require(count - Rows.of(np.full(count.shape, ONE), len(TURNS) - 1))
+    return size
 
 
 def unbalance(model: Model) -> None:
@@ -150,6 +188,9 @@ def unbalance(model: Model) -> None:
     positive = Rows.of(np.broadcast_to(model.p[chosen][:, None], negative.shape), np.cos(theta)) + Rows.of(
         np.broadcast_to(model.q[chosen][:, None], negative.shape), np.sin(theta)
     )
+    if model.daring is not None and np.isin(limited, model.machine_former).any():
+        size = _at_any_angle(model, chosen, theta)
+        positive = Rows.of(np.broadcast_to(size[:, None], negative.shape))
     factor = model.rated([model.machines[m].spec.max_unbalance for m in chosen])[:, None]
     planned = model.step > 0
     limit = Limit(

@@ -9,27 +9,27 @@ from pathlib import Path
 
 from tests.benchmarks.scorecard import Scorecard
 from tests.reference.best import brute_force, oracle_plans
-from tests.reference.feeders import small_feeder, tiny_feeder
-from tests.reference.trials import NEAR, Trial, against_oracle
+from tests.reference.trials import NEAR, Trial, against_oracle, seeded_small, seeded_tiny
 
 VERDICTS = ("equal", "above", "oracle fails in OpenDSS", "oracle out of time", "oracle has no plan", "below")
+EXTRA_SEEDS = range(1000, 1100)
 
 
 def small(seed):
     with tempfile.TemporaryDirectory() as folder:
-        case = small_feeder(Path(folder), seed, cold_load=seed % 6 in (1, 5), storage=seed % 6 in (2, 5))
+        case = seeded_small(Path(folder), seed)
         trial = Trial(case.site)
         horizon = trial.feeder.site.control.horizon
         whole, whole_found = trial.run(case.faults, case.start, whole=True)
         rolled, rolled_found = trial.run(case.faults, case.start)
-        verdict, best = against_oracle(trial, case, trial.worth(whole, horizon), limit_s=3)
+        verdict, best = against_oracle(trial, case, trial.worth(whole, horizon), limit_s=10)
         shares = [trial.worth(plan, horizon) / best for plan in (whole, rolled)] if best else None
         return verdict, whole_found, rolled_found, shares
 
 
 def tiny(seed):
     with tempfile.TemporaryDirectory() as folder:
-        case = tiny_feeder(Path(folder), seed, cold_load=seed % 3 == 1, storage=seed % 3 == 2)
+        case = seeded_tiny(Path(folder), seed)
         trial = Trial(case.site)
         plan, found = trial.run(case.faults, case.start, whole=True)
         *_, (oracle, _, _) = oracle_plans(trial.circuit, case.faults, case.start, 3)
@@ -39,10 +39,18 @@ def tiny(seed):
         )
 
 
+def with_extras(seed):
+    with tempfile.TemporaryDirectory() as folder:
+        case = seeded_small(Path(folder), seed, extras=True)
+        trial = Trial(case.site)
+        return [trial.run(case.faults, case.start, whole=whole)[1] for whole in (True, False)]
+
+
 def main():
     card = Scorecard()
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
         smalls, tinies = list(pool.map(small, range(300))), list(pool.map(tiny, range(40)))
+        extras = list(pool.map(with_extras, EXTRA_SEEDS))
 
     card.table("The whole plan's weighted energy, against the oracle's", *map(str.capitalize, VERDICTS))
     counts = Counter(verdict for verdict, *_ in smalls)
@@ -65,6 +73,13 @@ def main():
         card.holds(f"tiny feeder {seed}", found)
         card.expect(planner_agrees, f"tiny feeder {seed}: the planner agrees with brute force")
         card.expect(oracle_agrees, f"tiny feeder {seed}: the oracle agrees with brute force")
+
+    card.table("With precedence, start-up time, reserve and sun", "Feeders", "Whole hold", "Rolling hold")
+    held = [
+        [card.holds(f"small feeder {seed} with extras", found) == "yes" for found in run]
+        for seed, run in zip(EXTRA_SEEDS, extras, strict=True)
+    ]
+    card.row(len(held), *map(sum, zip(*held, strict=True)))
     card.finish()
 
 

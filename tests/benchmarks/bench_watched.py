@@ -1,12 +1,17 @@
 """The daemon's cycle with the live page open in Chromium and /metrics scraped each second, and without.
 
-In advisory mode the daemon plans the same outage at every interval. Spells with and without watchers take
-turns, so that whatever else the machine is doing falls on both alike.
+The daemon is in advisory mode with an outage standing. A tag on a switch that the plan does not use is put on
+and taken off, and each change makes it plan again. Spells with and without watchers take turns, so that
+whatever else the machine is doing falls on both alike.
 """
 
 import statistics
 import tempfile
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from itertools import cycle
 from pathlib import Path
 
 import psutil
@@ -14,40 +19,61 @@ import psutil
 from tests.adapters.web.fixtures import chromium, fetch
 from tests.benchmarks.closed_loop import cycles_s, write_scenario
 from tests.benchmarks.scorecard import Scorecard
-from tests.broker import Mosquitto
+from tests.broker import Listener, Mosquitto
 from tests.needs import REFERENCE
 from tests.processes import Service, controller, write_blackout, write_site
 
-ROUNDS, SPELL_S = 4, 8
+SPELLS, SPELL_S = (False, True, True, False) * 2, 6
 
 
-def spell(daemon, page, url, watched):
-    """The cycles that ended in it, and the share of a core that the daemon itself used."""
-    page.goto(url if watched else "about:blank")
-    if watched:
-        page.wait_for_selector(".tile")
+@contextmanager
+def watchers(page, url):
+    def scrape():
+        while not done.wait(1):
+            if fetch(url, "/metrics")[0] != 200:
+                raise RuntimeError("/metrics did not answer")
+
+    done = threading.Event()
+    page.goto(url)
+    page.wait_for_selector(".tile")
+    with ThreadPoolExecutor() as pool:
+        scraping = pool.submit(scrape)
+        try:
+            yield
+        finally:
+            done.set()
+    scraping.result()
+    page.goto("about:blank")
+
+
+def spell(daemon, provoke):
+    """Its cycles, and the share of a core that the daemon itself used."""
     process = psutil.Process(daemon.process.pid)
     before, cpu_s, began = len(cycles_s(daemon)), sum(process.cpu_times()[:2]), time.monotonic()
-    for second in range(1, SPELL_S + 1):
-        if watched and fetch(url, "/metrics")[0] != 200:
-            raise RuntimeError("/metrics did not answer")
-        time.sleep(max(began + second - time.monotonic(), 0))
+    while time.monotonic() < began + SPELL_S:
+        ready = len(daemon.records("plan.ready"))
+        provoke()
+        daemon.wait_for("plan.ready", ready + 1)
     share = (sum(process.cpu_times()[:2]) - cpu_s) / (time.monotonic() - began)
     return cycles_s(daemon)[before:], share
 
 
-def measure(card, page, name, folder, source, scenario):
-    site = write_site(folder, source, step_s=1, deadline_s=30, stale_after_s=30)
+def measure(card, page, name, site, scenario, topic):
+    folder, tags = site.parent, cycle((True, False))
     cycles, shares = {False: [], True: []}, {False: [], True: []}
     with (
         Mosquitto(folder) as broker,
+        Listener(broker.settings, "none") as room,
         controller(folder, site, broker.url, "--http", "0") as daemon,
         Service(folder / "field.log", "simulate", site, "--scenario", scenario, "--broker", broker.url),
     ):
         url = daemon.wait_for("daemon.started")["page"]
-        daemon.wait_for("plan.ready", 3)
-        for watched in (False, True, True, False) * (ROUNDS // 2):
-            times, share = spell(daemon, page, url, watched)
+        daemon.wait_for("plan.ready")
+        for watched in SPELLS:
+            with watchers(page, url) if watched else nullcontext():
+                times, share = spell(
+                    daemon, lambda: room.publish(topic, {"ts": time.time(), "tagged": next(tags)})
+                )
             cycles[watched] += times
             shares[watched].append(share)
     alone, watched = map(statistics.median, cycles.values())
@@ -61,17 +87,19 @@ def measure(card, page, name, folder, source, scenario):
 
 
 def main():
-    card = Scorecard()
+    card, timing = Scorecard(), {"step_s": 10, "deadline_s": 30, "settle_s": 1}
     columns = ("Unwatched, ms (cycles)", "Watched, ms (cycles)", "Ratio", "Daemon's CPU in each, %")
     card.table("The median cycle, from snapshot to answer", "Feeder", *columns)
     with chromium() as browser:
         page = browser.new_page()
         with tempfile.TemporaryDirectory() as name:
-            measure(card, page, "123 nodes", Path(name), "ieee123", write_blackout(Path(name)))
+            site, scenario = write_site(Path(name), **timing), write_blackout(Path(name))
+            measure(card, page, "123 nodes", site, scenario, "ssr/ieee123/oms/line.sw1")
         if (large := REFERENCE / "cases" / "ieee9500.toml").exists():
             with tempfile.TemporaryDirectory() as name:
                 fault = {"at_s": 0, "kind": "fault", "element": "line.ln6048634-1"}
-                measure(card, page, "9,500 nodes", Path(name), large, write_scenario(Path(name), [fault]))
+                site, scenario = write_site(Path(name), large, **timing), write_scenario(Path(name), [fault])
+                measure(card, page, "9,500 nodes", site, scenario, "ssr/ieee9500/oms/line.hvmv115b1_sw")
     card.finish()
 
 

@@ -324,6 +324,20 @@ def test_an_overload_is_shed_without_waiting_for_the_interval():
     assert 0 < bench.view.served_kw < before
 
 
+@pytest.mark.parametrize(("kw", "sent"), [((100.0, 100.0, 100.0), False), ((200.0, 50.0, 50.0), True)])
+def test_only_a_unit_that_would_trip_is_helped_before_its_rest_is_over(kw, sent):
+    bench = Bench(generator=[UNITS[0] | {"max_unbalance": 0.2}, UNITS[1] | {"bus": "c"}])
+    bench.answering = False
+    bench.set(GRID, live=False)
+    bench.run(10, lambda: bench.all(PlanRequest))
+    bench.answer(forged("open line.bc", "start gen forming"))
+    bench.run(2)
+    bench.set("gen", kw=kw, kvar=(0.0, 0.0, 0.0))
+    bench.run(1)
+    bench.answer(forged("start aux following"))
+    assert ("start aux" in bench.sent) == sent
+
+
 def test_between_two_steps_it_says_that_it_waits():
     bench = Bench(generator=[UNITS[0] | {"max_load_step": 0.5}])
     bench.set(GRID, live=False)

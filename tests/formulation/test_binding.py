@@ -41,6 +41,7 @@ def test_a_fault_on_a_switch_is_in_the_block_of_its_second_bus(tmp_path):
     [
         ("new line.x phases=1 bus1=a.2 bus2=c.2 switch=yes", (False, False)),
         ("new line.x phases=1 bus1=c.2 bus2=d.2 switch=yes", (False, True)),
+        (KINDS["a switch in one phase"] + "\nnew line.x bus1=a bus2=d switch=yes", (True, True)),
         ("new line.x bus1=c bus2=d.3.1.2 switch=yes", (True, True)),
         (KINDS["delta-wye"] + "new line.x bus1=lv bus2=d switch=yes", (True, True)),
         (KINDS["centre tap"] + "new line.x phases=2 bus1=house bus2=d switch=yes", (False, True)),

@@ -46,6 +46,7 @@ def test_supplied_loads(tmp_path):
 
 def test_supplied_followers(tmp_path):
     units_ = [unit(p_kw=[0, 150]), unit("f", "b", black_start=False, p_kw=[0, 300])]
+    units_[0]["max_overload"] = 9
     assert Strip(tmp_path, *HUNDREDS, load("b", 900), fixed=["b"], generator=units_).milp_kw(1) == [100]
 
 
@@ -85,6 +86,11 @@ def test_ramp(tmp_path):
     assert strip.milp_kw(3) == [100, 200, 300]
 
 
+def test_overload(tmp_path):
+    units_ = [unit(p_kw=[0, 250]), unit("f", black_start=False)]
+    assert Strip(tmp_path, *HUNDREDS, generator=units_).milp_kw(2) == [200, 400]
+
+
 def test_unbalance(tmp_path):
     # With 100 kW on each phase, 30 kW more on one gives 30/330; 90 kW more gives 90/390, over a fifth.
     loads = load("a", 300), load("a1", 30, phase=1), load("a2", 90, phase=1)
@@ -109,9 +115,10 @@ def test_sustained_energy(tmp_path):
 
 def test_charge_room(tmp_path):
     # The 600 kW load needs the engine, which cannot run below 700 kW: the battery must take the rest.
+    battery = BATTERY | {"max_overload": 0.5}
     engine = unit("f", black_start=False, p_kw=[700, 900])
     for soc, served in ((0.5, 600), (1.0, 0)):
-        assert Strip(tmp_path, load("a", 600), generator=[unit(**BATTERY, soc=soc), engine]).milp_kw(1) == [
+        assert Strip(tmp_path, load("a", 600), generator=[unit(**battery, soc=soc), engine]).milp_kw(1) == [
             served
         ]
 

@@ -49,6 +49,7 @@ class Oracle:
         self.present = replay.reading or replay.circuit.solve(replay.state)
         self.h = highspy.Highs()
         self.h.silent()
+        self.h.setOptionValue("threads", 1)  # as the planner: HiGHS refuses a second count in one process
         self.branches = list(read_branches(self.circuit))
         self.legs = {name: read_legs(self.circuit, name) for name in self.circuit.named("load", "capacitor")}
         cold = max([curve.factor for curve in replay.curves.values()], default=1)

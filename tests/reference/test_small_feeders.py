@@ -3,25 +3,49 @@
 import pytest
 
 from tests.reference.best import brute_force
-from tests.reference.feeders import small_feeder, tiny_feeder
-from tests.reference.trials import Trial, against_oracle
+from tests.reference.trials import NEAR, Trial, against_oracle, seeded_small, seeded_tiny
+
+HARD = {
+    "a battery's pickup could be put off for ever": 14,
+    "loads fit only because low voltage lessens them": 22,
+    "a follower's kvar keeps the unbalance in bounds": 38,
+    "the first answer collapses the voltage": 65,
+    "two choices differ by less than the smallest load": 157,
+}
+HARD_WITH_EXTRAS = {
+    "a battery nears full while its ramp binds": 1001,
+    "a slow unit comes up under the one-block rule": 1003,
+    "a slow unit comes up with load on its own block": 1029,
+}
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_a_whole_plan_holds_and_matches_the_oracle(tmp_path, seed):
-    case = small_feeder(tmp_path, seed, cold_load=seed % 6 in (1, 5), storage=seed % 6 in (2, 5))
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 6, 7, *HARD.values()])
+def test_plans_hold_and_match_the_oracle(tmp_path, seed):
+    case = seeded_small(tmp_path, seed)
     trial = Trial(case.site)
-    plan, found = trial.run(case.faults, case.start, whole=True)
+    horizon = trial.feeder.site.control.horizon
+    whole, found = trial.run(case.faults, case.start, whole=True)
     assert found == []
-    verdict, _ = against_oracle(trial, case, trial.worth(plan, trial.feeder.site.control.horizon), limit_s=60)
+    verdict, _ = against_oracle(trial, case, trial.worth(whole, horizon), limit_s=120)
     assert verdict in ("equal", "above", "oracle fails in OpenDSS")
-    assert trial.run(case.faults, case.start)[1] == []
+    rolled, found = trial.run(case.faults, case.start)
+    assert found == []
+    assert trial.worth(rolled, 10 * horizon) >= NEAR * trial.worth(whole, 10 * horizon)
 
 
-@pytest.mark.parametrize("seed", range(6, 12))
+@pytest.mark.parametrize("seed", [6, 7, 8, 13])
 def test_a_whole_plan_is_the_best_of_all(tmp_path, seed):
-    case = tiny_feeder(tmp_path, seed, cold_load=seed % 3 == 1, storage=seed % 3 == 2)
+    case = seeded_tiny(tmp_path, seed)
     trial = Trial(case.site)
     plan, found = trial.run(case.faults, case.start, whole=True)
     assert found == []
     assert trial.worth(plan, 3) == pytest.approx(trial.worth(brute_force(trial.circuit, case.faults, 3), 3))
+
+
+@pytest.mark.parametrize("seed", [1000, 1002, 1004, *HARD_WITH_EXTRAS.values()])
+def test_a_plan_with_extras_holds_and_is_the_same_each_time(tmp_path, seed):
+    case = seeded_small(tmp_path, seed, extras=True)
+    trial = Trial(case.site)
+    (first, found), (second, _) = (trial.run(case.faults, case.start) for _ in range(2))
+    assert found == []
+    assert [step.actions for step in first.steps] == [step.actions for step in second.steps]

@@ -14,7 +14,7 @@ from tests.needs import ROOT
 from tests.reference.audit import audit
 from tests.reference.best import oracle_plans
 from tests.reference.circuit import Circuit
-from tests.reference.feeders import Case, write_site
+from tests.reference.feeders import Case, small_feeder, tiny_feeder, write_site
 from tests.reference.orders import weighted_kwh
 
 PAPER_SITE = ROOT / "config" / "cases" / "ieee123.toml"
@@ -98,6 +98,15 @@ def everything_on(folder):
         islands={"sustain_min": 60, "reserve": 0.1},
         priority=[{"loads": ["load.s48", "load.s76*"], "weight": 10}],
     )
+
+
+def seeded_small(folder, seed, extras=False):
+    """A third have cold load, and a third stored energy."""
+    return small_feeder(folder, seed, cold_load=seed % 6 in (1, 5), storage=seed % 6 in (2, 5), extras=extras)
+
+
+def seeded_tiny(folder, seed):
+    return tiny_feeder(folder, seed, cold_load=seed % 3 == 1, storage=seed % 3 == 2)
 
 
 def random_faults(circuit, seed):

@@ -18,6 +18,9 @@ from adapters.mqtt.writes import CommandPoints
 from config.pointmap import Point
 from controller.outputs import Command
 
+MAX_METRICS = 50_000
+MAX_NAME_BYTES = 1024
+"""With the names of the templates above it. Size alone does not bound the work: a metric may be two bytes."""
 COMPRESSED = b"SPBV1.0_COMPRESSED"
 """Eclipse Tahu's mark on a payload whose body is another one, deflated or gzipped."""
 
@@ -138,7 +141,19 @@ def _parse(payload: bytes, numbered: bool) -> Any:
     # Protobuf cut between two fields still parses, but the sequence number follows the metrics.
     if not (message.HasField("seq") and message.seq < 256 if numbered else message.metrics):
         raise Refused("malformed", "it has no sequence number from 0 to 255")
+    _count(message.metrics)
     return message
+
+
+def _count(metrics: Any, counted: int = 0, prefix_bytes: int = 0) -> int:
+    if (counted := counted + len(metrics)) > MAX_METRICS:
+        raise Refused("too_large", f"more than {MAX_METRICS} metrics")
+    for metric in metrics:
+        if (name_bytes := prefix_bytes + len(metric.name)) > MAX_NAME_BYTES:
+            raise Refused("too_large", f"a metric's name of more than {MAX_NAME_BYTES} bytes")
+        if metric.HasField("template_value"):
+            counted = _count(metric.template_value.metrics, counted, name_bytes + 1)
+    return counted
 
 
 def _protobuf(payload: bytes) -> Any:

@@ -193,14 +193,11 @@ class EdgeNode:
             out.drops += self._unmapped(address)
 
     def _data(self, address: str, payload: Any, now: float, out: Outcome) -> None:
-        birth, batches = self._births[address], [dict[Point, Reading]()]
+        birth, batches, undeclared = self._births[address], [dict[Point, Reading]()], False
         for name, metric in birth.live(payload.metrics):
             points = [point for point in self._metrics[address].get(name, ()) if not point.command]
             if name not in birth.declared and (points or not name):
-                out.drops.append(
-                    drop("out_of_sequence", f"{address}: a metric that its birth did not declare")
-                )
-                self.doubt(now, out)
+                undeclared = True
                 continue
             for point in points:
                 # A closing and the trip after it may share a message, and the core must see both.
@@ -208,6 +205,9 @@ class EdgeNode:
                     batches.append({})
                 raw = get_value(metric, birth.declared[name].datatype)
                 batches[-1][point] = read(point, raw, _sent_at(payload, now), _quality(metric), out.drops)
+        if undeclared:
+            out.drops.append(drop("out_of_sequence", f"{address}: a metric that its birth did not declare"))
+            self.doubt(now, out)
         for batch in batches:
             out.events += self._assembler.events(list(batch.values()), gateway=self.name, standing=True)
 

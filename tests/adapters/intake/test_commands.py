@@ -92,6 +92,7 @@ def test_init_loses_nothing_and_keeps_the_path_relative(ssr, tmp_path):
     [
         (KINDS["tie to a dummy bus"], "line.dummy: ends at the dummy bus c_open"),
         (KINDS["single-phase switches"], "line.p1: is not taken as remote"),
+        (KINDS["a switch in one phase"], "line.third: is not taken as remote"),
         ("new line.a#1 bus1=c bus2=d switch=yes", "line.a#1: is not taken as remote"),
         (KINDS["parallel lines and a loop"], "line.round2: other lines join its two ends"),
         (KINDS["second source"] + "\nenable line.between", "in a loop or between sources"),

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from adapters.mqtt.client import Message
 from adapters.mqtt.codec import Unsendable
 from adapters.mqtt.payloads import MAX_GATEWAY_BYTES
+from adapters.mqtt.sparkplug.host import MAX_METRICS, MAX_NAME_BYTES
 from controller.events import Lost
 from tests.adapters.mqtt import protowire as wire
 from tests.adapters.mqtt.payloads import assert_sound
@@ -278,6 +279,14 @@ def test_sparkplug_size_nesting_and_compression(host):
     ] * 3
     for seq, squeeze in enumerate((zlib.compress, gzip.compress), 3):
         assert said(host.hear("DDATA", "CB1", packed(squeeze(payload(seq, metric("Pos", False))))))
+
+
+def test_sparkplug_small_message_cannot_ask_for_much_work(host):
+    many = [b""] * (MAX_METRICS // 2)
+    long = metric("x" * MAX_NAME_BYTES, [metric("y", 1)])
+    for metrics in ([metric("a", many), metric("b", many)], [long]):
+        decoded = host.hear("DBIRTH", "CB1", payload(3, *metrics))
+        assert (decoded.events, reasons(decoded)) == ([], ["too_large"])
 
 
 def test_sparkplug_on_the_pure_python_protobuf_runtime():

@@ -163,6 +163,20 @@ new load.d bus1=d kv=12.47 kw=100""",
         f"new line.p{p} phases=1 bus1=c.{p} bus2=d.{p} switch=yes\n" for p in (1, 2, 3)
     )
     + "new load.d bus1=d kv=12.47 kw=100",
+    "a switch in one phase": """\
+new line.two phases=2 bus1=c.1.2 bus2=d.1.2 length=0.1
+new line.third phases=1 bus1=c.3 bus2=d.3 switch=yes
+new load.d bus1=d kv=12.47 kw=100""",
+    "four windings": """\
+new transformer.t windings=4 buses=[c w2 w3 w4] conns=[delta wye wye delta] kvs=[12.47 4.16 0.48 0.48]
+~ kvas=[900 900 900 900] xscarray=[5 6 7 5 6 5]
+new load.w bus1=w3 kv=0.48 kw=50""",
+    "concentric-neutral cable": """\
+new cndata.cn k=13 diastrand=0.064 gmrstrand=0.0208 rstrand=2.8 epsr=2.3 inslayer=0.22 diains=1.06
+~ diacable=1.29 rac=0.41 runits=mi gmrac=0.2 gmrunits=in diam=0.567 radunits=in
+new linespacing.duct nconds=3 nphases=3 units=ft x=[-0.5 0 0.5] h=[-4 -4 -4]
+new line.buried bus1=c bus2=d spacing=duct cncables=[cn cn cn] length=3 units=km
+new load.d bus1=d kv=12.47 kw=500""",
     "unused conductors": """\
 new line.lateral phases=1 bus1=c.1 bus2=d.1 length=1 units=km
 new line.cable bus1=d bus2=e length=1 units=km c1=300 c0=100

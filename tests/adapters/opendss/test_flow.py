@@ -7,7 +7,7 @@ import pytest
 from adapters.opendss.compiling import new_engine
 from adapters.sites import open_site
 from formulation.network import GROUND
-from tests.adapters.opendss.models import KINDS, engine, opened, point, probes_pu
+from tests.adapters.opendss.models import KINDS, engine, opened, point, probes_pu, site_for
 from tests.needs import reference
 
 UNIT = {"name": "dg", "bus": "c", "black_start": True, "p_kw": [0, 2000]}
@@ -206,6 +206,18 @@ def test_a_microgrid_whose_source_is_its_generator(tmp_path):
     assert flow.solve(point(feeder, forming={"dg": 1.0})).forming_kva["dg"].sum().real == pytest.approx(
         500, abs=2
     )
+
+
+def test_a_positive_sequence_model_is_taken_phase_for_phase(tmp_path):
+    (tmp_path / "one.dss").write_text(
+        "new circuit.one phases=1 basekv=7.2\nset cktmodel=positive\n"
+        "new line.s phases=1 bus1=sourcebus bus2=c switch=yes\nnew load.c phases=1 bus1=c kv=7.2 kw=100\n"
+        "new generator.g phases=1 bus1=c kv=7.2 kw=30"
+    )
+    feeder, flow = open_site(site_for(tmp_path / "one.dss", generator=[UNIT]), engine())
+    island = flow.solve(point(feeder, opening=["line.s"], forming={"dg": 1.0}))
+    assert island.forming_kva["dg"].real == pytest.approx([70], abs=0.01)
+    assert "one phase" in feeder.network.notes[0]
 
 
 def test_the_large_feeder_gives_the_same_in_any_order_and_agrees_with_plain_opendss(plain):

@@ -94,6 +94,7 @@ FORMS = {
         "after": "new energymeter.m line.head\nnew monitor.m line.head\nset demand=true diverbose=true\n"
         "solve\nenergymeter.m.action=zonedump\nregcontrol.reg.debugtrace=yes\nsolve\ncloseDI"
     },
+    "a reduction": {"after": "new energymeter.m line.head\nsolve\nset reduceoption=default\nreduce"},
     "lost coordinates": {"after": "buscoords nowhere.csv"},
 }
 
