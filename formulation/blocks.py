@@ -33,8 +33,8 @@ def find_blocks(
 
 def phase_nodes(network: Network) -> Ints:
     """The nodes that carry a phase, as against neutrals and unused conductors."""
-    nodes = np.union1d(network.probes.plus, network.probes.minus)
-    return nodes[nodes != GROUND]
+    nodes: Ints = np.union1d(network.probes.plus, network.probes.minus)
+    return np.delete(nodes, nodes == GROUND)
 
 
 def wires(network: Network, branches: Iterable[Branch]) -> Ints:

@@ -41,7 +41,7 @@ def step_weights(model: Model) -> Floats:
 def _shed_values(model: Model) -> Floats:
     """By shunt. When shedding, all the load of one priority goes before any of the next."""
     weights, kw = model.feeder.weights, np.maximum(model.circuit.load_kw, SMALLEST_KW)
-    value, below = np.zeros_like(kw), 0.0
+    value, below = np.zeros(len(kw)), 0.0
     served = model.state.served & model.circuit.is_load
     for weight in np.unique(weights[served]):
         tier = served & (weights == weight)

@@ -176,7 +176,7 @@ def _node_name(network: Network, node: int) -> str:
 def _angles_deg(network: Network, unit: Unit) -> Floats:
     """The rotation that the bus has when healthy, which also gives the 180° of a centre-tapped service."""
     v = network.healthy_v[unit.nodes]
-    usual = -120.0 * (network.node_phase[unit.nodes] - 1)
+    usual = -120.0 * (network.node_phase[unit.nodes] - 1).astype(np.float64)
     if len(v) == 1 or not v.all():
         return usual
     if len(v) == 3:

@@ -22,7 +22,8 @@ def margins(model: Model) -> Floats:
     """By machine and step, as a share of the limit. A follower gives what it is told, and needs none."""
     learnt = {name: correction.margin for name, correction in model.corrections.items()}
     share = model.site.unit_margin - (model.daring or 0) * (model.step <= model.horizon.checked_steps)
-    return (share + model.rated([learnt.get(m.name, 0) for m in model.machines])) * model.forming[:, None]
+    wanted: Floats = share + model.rated([learnt.get(m.name, 0) for m in model.machines])
+    return np.where(model.forming[:, None], wanted, 0.0)
 
 
 def keep(

@@ -56,12 +56,13 @@ def test_a_random_set_of_faults_gives_a_plan_that_holds(seed):
     assert (plan.restored_kwh == 0) == (seed == 9)
 
 
-@pytest.mark.parametrize("limit", TIGHT_LIMITS)
-def test_a_network_limit_that_binds_is_planned_around(tmp_path, limit):
+@pytest.mark.parametrize(("limit", "oracle_kw"), list(zip(TIGHT_LIMITS, (3370, 3315, 3370), strict=True)))
+def test_a_network_limit_that_binds_is_planned_around(tmp_path, limit, oracle_kw):
+    """The oracle takes minutes here, so its figures come from the benchmark `tight_limits`."""
     usual = Trial(PAPER_SITE).run(*BLACKOUT, horizon=3)[0].to_json()
     trial = Trial(paper_case(tmp_path, **TIGHT_LIMITS[limit]).site)
     assert audit(trial.circuit, usual, *BLACKOUT)
-    assert holding(trial, *BLACKOUT, horizon=3).steps[-1].restored_kw == pytest.approx(3370)
+    assert round(holding(trial, *BLACKOUT, horizon=3).steps[-1].restored_kw) >= oracle_kw
 
 
 def test_the_linear_flow_is_as_close_as_the_papers_at_the_heaviest_load(tmp_path):
