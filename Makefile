@@ -23,4 +23,5 @@ $(BIN)/python:
 
 .venv/.demo .venv/.dev: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m compileall -q adapters config controller formulation
 	touch $@

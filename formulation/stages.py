@@ -26,6 +26,8 @@ SMALL_COLUMNS = 600
 """Branch and cut on a larger problem takes longer than a control cycle should."""
 WIDE_GAP, WIDE_OFFLINE_GAP = 0.1, 0.01
 """With more than this share of the bound unaccounted for, a proof is tried whatever the size."""
+FEW_DECISIONS, NARROW_GAP = 100, 0.003
+"""In a control cycle with more whole decisions than this, a gap so narrow is left unproved."""
 
 
 class Stages:
@@ -93,8 +95,13 @@ class Stages:
         )
 
     def worth_proving(self, found: Outcome) -> bool:
-        wide = WIDE_OFFLINE_GAP if self.model.horizon.checked_steps > 1 else WIDE_GAP
-        return found.status == "feasible" and (self.small or self.gap(found) > wide)
+        if self.model.horizon.checked_steps > 1:
+            allowed = 0.0 if self.small else WIDE_OFFLINE_GAP
+        elif self.small:
+            allowed = NARROW_GAP * ((self._problem.free & self._problem.integer).sum() > FEW_DECISIONS)
+        else:
+            allowed = WIDE_GAP
+        return found.status == "feasible" and self.gap(found) >= allowed
 
     def proved(self, found: Outcome) -> Outcome:
         """Branch and cut on the whole problem: a better solution, or the same one with a closer bound."""

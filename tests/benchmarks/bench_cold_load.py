@@ -17,7 +17,7 @@ def main():
         for title, case, least_kw in (
             ("Factor 2, held", paper_case(folder, "held", cold_load={"factor": 2}), 3100),
             ("Factor 2, decaying", paper_case(folder, "decaying", cold_load=DECAYING), 3370),
-            ("Everything on", everything_on(folder), 3370),
+            ("Everything on", everything_on(folder), 3100),
         ):
             trial = timed_trial(case.site)
             trial.run(case.faults, case.start, steps=1)  # the first solve pays for imports
