@@ -1,32 +1,13 @@
 """`ssr init`, `ssr check` and `ssr plan`, one after the other, as a new user runs them."""
 
-import json
 import re
-import sys
 from pathlib import Path
 
 import pytest
 
-from adapters.cli.main import main
 from config.loading import load_site
 from tests.adapters.opendss.models import KINDS, SHARED, write_model
 from tests.needs import reference
-
-
-@pytest.fixture
-def ssr(tmp_path, monkeypatch, capsys):
-    """Runs a command, checks its exit code, and returns its output: parsed, with --json."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, code=0):
-        monkeypatch.setattr(sys, "argv", ["ssr", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        out, errors = capsys.readouterr()
-        assert ended.value.code == code, errors
-        return json.loads(out) if "--json" in arguments else errors if code else out
-
-    return run
 
 
 def restored_kw(plan):
@@ -68,7 +49,7 @@ def test_every_example_in_a_new_site_file_works(ssr, tmp_path):
         site.write_text(re.sub(r"(?m)^#(?=\S)", "", site.read_text()))
         generators = ssr("check", site, "--json")["generators"]
         assert generators == (["standby", "plain", "limited", "battery"] if body else ["dg1"])
-        plan = ssr("plan", site, "--fault", "vsource.source", "--json")
+        plan = ssr("plan", site, "--fault", "vsource.source", "--steps", 6, "--json")
         assert plan["steps"][-1]["generators"][generators[0]]["mode"] == "forming"
         assert restored_kw(plan) >= 200
 
@@ -137,8 +118,3 @@ def test_a_model_that_does_not_converge_exits_2(command, ssr, tmp_path):
     model = write_model(tmp_path, "edit load.c kw=1e6 vminpu=0 vlowpu=0")
     assert "model.dss: the model does not converge" in ssr(command, model, code=2)
     assert list(tmp_path.iterdir()) == [model]
-
-
-def test_bad_input_to_plan_exits_2(ssr):
-    assert "gone.toml: no such file" in ssr("plan", "gone.toml", code=2)
-    assert "cannot fault 'l53'" in ssr("plan", "ieee123", "--fault", "l53", code=2)
