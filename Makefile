@@ -7,7 +7,7 @@ demo: .venv/.demo
 	$(BIN)/ssr demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 3 --dist worksteal -q
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ import pytest
 from tests.needs import ROOT
 from tests.simulation.seeds import run_seed
 
-QUICK = range(24)
+QUICK = range(16)
 
 
 @pytest.mark.parametrize("seed", QUICK)

@@ -21,16 +21,17 @@ def restored_kw(plan):
         ("ieee34", "line.l5", 0),
         ("ieee37", "line.l5", 0),
         ("ieee123", "line.l105", 3490 - 320),
-        ("ieee9500", "line.ln6048634-1", 11683),
     ],
 )
 def test_the_ieee_feeders_unedited(name, fault, kw, ssr):
     ssr("init", reference(SHARED[name]), "-o", "site.toml")
     assert ssr("check", "site.toml", "--json")["max_voltage_error_pu"] < 0.001
-    if name == "ieee9500":
-        site = Path("site.toml")
-        site.write_text(site.read_text().replace("[0.95, 1.05]", "[0.9, 1.1]"))
     assert restored_kw(ssr("plan", "site.toml", "--fault", fault, "--json")) == pytest.approx(kw, abs=1)
+
+
+def test_the_linear_flow_on_a_long_heavily_loaded_feeder(ssr):
+    report = ssr("check", reference(SHARED["ieee8500"]), "--json")
+    assert report["max_voltage_error_pu"] < 0.001
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -22,6 +22,7 @@ def site_with(folder, codec, url):
     text = text.replace(
         "[control]", "[control]\ncommand_timeout_s = 200\nstale_after_s = 1800\ndeadline_s = 60"
     )
+    text = text.replace("one_block_per_step = true", "one_block_per_step = false")
     path = folder / "site.toml"
     path.write_text(f'{text}\n[broker]\nurl = "{url}"\n{starter_section(codec, "points.csv")}')
     return load_site(path)

@@ -2,7 +2,7 @@ import pytest
 
 from tests.adapters.simulator.day import CANOPY_KW, FLOOR, SUN_H, run_day
 
-STEP_S = 900
+STEP_S = 1800
 """For speed. The benchmark `campus_day` runs the same day at the site's own minute."""
 
 
