@@ -201,6 +201,7 @@ def test_a_healthy_public_feeder_holds(tmp_path, model, lowest, highest):
     assert (min(voltages), max(voltages)) == pytest.approx((lowest, highest), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_on_the_9500_node_feeder_a_bad_tie_fails_and_leaves_no_trace():
     """The bad tie feeds reversible regulators backwards, which their controls would remember."""
     circuit = Circuit(reference("cases/ieee9500.toml"))

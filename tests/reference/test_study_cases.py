@@ -84,11 +84,13 @@ def test_doubled_cold_load_is_borne(tmp_path, curve, least_kw):
     assert round(plan.steps[-1].restored_kw) >= least_kw
 
 
+@pytest.mark.slow
 def test_a_plan_with_every_feature_on_holds(tmp_path):
     plan = holding(Trial(everything_on(tmp_path).site), *BLACKOUT, horizon=3)
     assert plan.steps[-1].restored_kw == pytest.approx(3370)
 
 
+@pytest.mark.slow
 def test_the_known_transfers_of_the_9500_node_feeder_are_found():
     trial = Trial(reference("cases/ieee9500.toml"))
     for fault, kw in KNOWN_TRANSFERS.items():

@@ -129,6 +129,7 @@ def test_a_full_disk_stops_commands_and_says_so_until_there_is_room(tmp_path):
     assert journal.read_bytes() == damaged
 
 
+@pytest.mark.slow
 def test_a_worker_that_hangs_is_replaced_and_a_broker_that_hangs_costs_no_device(tmp_path):
     with village(tmp_path, "deadline_s = 3\n") as run:
         field, daemon, broker = run.field, run.daemon, run.broker.process

@@ -176,6 +176,7 @@ def test_the_daemons_own_process_loads_neither_the_solver_nor_opendss(outage):
     assert [path for path in outage.maps if "highspy" in path or "cvx" in path or "dss_capi" in path] == []
 
 
+@pytest.mark.slow
 def test_kill_9_in_mid_step_ends_in_full_restoration_with_nothing_replayed(tmp_path):
     site = patient_site(tmp_path, one_block_per_step=False)
     with (
@@ -207,6 +208,7 @@ def test_kill_9_in_mid_step_ends_in_full_restoration_with_nothing_replayed(tmp_p
     assert_replays(tmp_path, site, before + after)
 
 
+@pytest.mark.slow
 def test_losing_the_broker_for_several_steps_ends_in_full_restoration_with_nothing_sent_late(tmp_path):
     site = patient_site(tmp_path, one_block_per_step=False)
     with (

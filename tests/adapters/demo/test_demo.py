@@ -94,6 +94,7 @@ def test_it_restores_the_paper_s_case_and_leaves_nothing_behind(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_on_a_terminal_it_draws_the_islands_serves_the_page_and_stops_at_ctrl_c(tmp_path):
     with demo(tmp_path, "campus", "--http", "0", terminal=True) as shown:
         url = shown.wait_for(r"Live page: (http://127\.0\.0\.1:\d+/?)")[1]
@@ -115,6 +116,7 @@ def test_its_processes_end_even_if_it_is_killed(tmp_path):
     wait_for(lambda: gone(children), PATIENCE_S)
 
 
+@pytest.mark.slow
 def test_it_fails_when_a_limit_is_broken(tmp_path):
     loop = '{ kind = "manual", element = "line.tie", closed = true }'
     (tmp_path / "loop.toml").write_text(f'version = 1\nsite = "campus"\nevent = [{loop}]')

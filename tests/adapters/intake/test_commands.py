@@ -29,6 +29,7 @@ def test_the_ieee_feeders_unedited(name, fault, kw, ssr):
     assert restored_kw(ssr("plan", "site.toml", "--fault", fault, "--json")) == pytest.approx(kw, abs=1)
 
 
+@pytest.mark.slow
 def test_the_linear_flow_on_a_long_heavily_loaded_feeder(ssr):
     report = ssr("check", reference(SHARED["ieee8500"]), "--json")
     assert report["max_voltage_error_pu"] < 0.001

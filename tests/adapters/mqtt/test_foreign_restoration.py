@@ -3,6 +3,8 @@
 import asyncio
 import time
 
+import pytest
+
 from adapters.daemon.service import Daemon
 from adapters.demo.pace import SkippingClock
 from adapters.mqtt.starter import starter_section, write_starter_map
@@ -22,7 +24,7 @@ def site_with(folder, codec, url):
     text = text.replace(
         "[control]", "[control]\ncommand_timeout_s = 200\nstale_after_s = 1800\ndeadline_s = 60"
     )
-    text = text.replace("one_block_per_step = true", "one_block_per_step = false")
+    text = text.replace("horizon = 7", "horizon = 3")
     path = folder / "site.toml"
     path.write_text(f'{text}\n[broker]\nurl = "{url}"\n{starter_section(codec, "points.csv")}')
     return load_site(path)
@@ -97,6 +99,7 @@ def test_restoration_through_a_point_map(tmp_path):
     assert {each.topic for each in heard.messages if each.topic.startswith("ssr/")} == {STATUS}
 
 
+@pytest.mark.slow
 def test_restoration_through_sparkplug_outlives_a_death_in_mid_step(tmp_path):
     async def die_in_mid_step(site, field, clock, status):
         def commands():

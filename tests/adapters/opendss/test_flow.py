@@ -220,6 +220,7 @@ def test_a_positive_sequence_model_is_taken_phase_for_phase(tmp_path):
     assert "one phase" in feeder.network.notes[0]
 
 
+@pytest.mark.slow
 def test_the_large_feeder_gives_the_same_in_any_order_and_agrees_with_plain_opendss(plain):
     feeder, flow = open_site(reference("cases/ieee9500.toml"), engine())
     moves = [

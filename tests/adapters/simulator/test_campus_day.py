@@ -6,6 +6,7 @@ STEP_S = 1800
 """For speed. The benchmark `campus_day` runs the same day at the site's own minute."""
 
 
+@pytest.mark.slow
 def test_the_campus_lasts_a_day_without_the_grid():
     books = run_day(STEP_S)
     assert books.violations == ()

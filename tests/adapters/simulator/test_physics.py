@@ -186,6 +186,7 @@ def test_it_reads_the_public_feeders_as_the_planner_does(model):
     assert_agrees_with_the_planner(bare(reference(f"feeders/{model}")))
 
 
+@pytest.mark.slow
 def test_on_the_9500_node_feeder_one_tie_holds_and_another_does_not():
     desk = Desk(load_site(reference("cases/ieee9500.toml")), telemetry={"ami": False})
     desk.inject(Fault(element="line.ln5710794-3"))

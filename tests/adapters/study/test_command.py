@@ -102,6 +102,7 @@ def test_seeded_sets_without_the_substation(in_process, tmp_path):
         assert float(row["unserved_kw"]) == (770 if "bus.e" in row["faults"] else 730)
 
 
+@pytest.mark.slow
 def test_two_dask_workers_give_the_same_rows_without_the_models_files(whole, tmp_path, monkeypatch):
     from distributed import LocalCluster
 

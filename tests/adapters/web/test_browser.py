@@ -154,6 +154,7 @@ def test_the_live_page_shows_commands_alarms_doubt_and_ill_health(page, yard):
         expect(page.locator("#lost")).to_be_hidden()
 
 
+@pytest.mark.slow
 def test_following_a_restoration_then_losing_the_daemon_then_replaying_it(page, tmp_path):
     timing = {"step_s": 1, "settle_s": 1, "deadline_s": 60, "stale_after_s": 120, "command_timeout_s": 60}
     site = write_yard(tmp_path, "\n".join(f"control.{key} = {value}" for key, value in timing.items()))
