@@ -11,6 +11,7 @@ import urllib.request
 from contextlib import contextmanager, suppress
 
 import psutil
+import pytest
 
 from tests.broker import wait_for
 from tests.processes import SSR
