@@ -16,6 +16,7 @@ _MARKS = (
 )
 _OTHER_ALPHABET = re.compile(rb"[\x80-\xff]{4}")
 """Western words have an accent here and there. Greek, Cyrillic and Asian ones have nothing else."""
+_UTF8_LATIN = re.compile(rb"(\xc3[\x80-\xbf])")
 
 
 def read_text(path: Path | str, *, comment: bytes | None = None) -> str:
@@ -63,8 +64,16 @@ def _decode_narrow(path: Path | str, data: bytes, comment: bytes | None) -> str:
                 raise InputError(
                     f"{path}: line {number} is in a code page that we can only guess: save the file as UTF-8"
                 ) from None
-            lines.append(line.decode("cp1252", errors="replace"))
+            lines.append(_decode_mixed(line))
     return "".join(lines)
+
+
+def _decode_mixed(line: bytes) -> str:
+    """Windows-1252, but for accented Latin letters in UTF-8: no word has "Ã" before a sign such as "©"."""
+    parts = _UTF8_LATIN.split(line)
+    return "".join(
+        part.decode("utf-8" if index % 2 else "cp1252", errors="replace") for index, part in enumerate(parts)
+    )
 
 
 def find_file(folder: Path, name: str) -> Path | None:

@@ -23,13 +23,15 @@ MAX_NODES = 250_000
 _REPORTS = frozenset(
     {
         *("show", "export", "plot", "save", "dump", "visualize", "summary", "help", "about", "panel"),
-        *("fileedit", "formedit", "doscmd", "alignfile", "top", "vdiff", "distribute", "estimate", "rephase"),
+        *("fileedit", "formedit", "doscmd", "alignfile", "top", "vdiff", "distribute", "rephase"),
         *("di_plot", "comparecases", "yearlycurves", "closedi", "cvrtloadshapes", "addbusmarker"),
         *("exportoverloads", "exportvviolations", "comhelp", "connect", "disconnect", "quit"),
-        *("giscoords", "uuids", "_showcontrolqueue"),
+        *("giscoords", "uuids", "_showcontrolqueue", "relcalc", "capacity"),
         *("newactor", "clone", "wait", "next", "sample", "finishtimestep", "cleanup", "updatestorage"),
     }
 )
+_STAND_INS = {"clearall": "clear", "estimate": "allocateloads"}
+"""`Estimate` allocates the loads, and then writes a report."""
 _TIME_OPTIONS = frozenset(
     {"mode", "number", "stepsize", "h", "hour", "sec", "time", "year", "loadshapeclass", "random"}
 )
@@ -47,7 +49,13 @@ _DATA_FILE = re.compile(
 )
 _BUS = re.compile(r"""\bbus[12]?\s*=\s*["']?([^\s."',]+)([.\d]*)""")
 _PHASES = re.compile(r"\bphases\s*=\s*([123])\b")
-_COMMENT = re.compile(r"(?:^|\s)(?:!|//).*")
+_COMMENT = re.compile(r"""(?P<quoted>(?<![^\s=,])(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*]))|(?:!|//).*""")
+_OBJECT = re.compile(
+    r"""(?:(?:new|edit|batchedit)[\s,]+(?:object\s*=\s*)?)?(?:"(\w+)\.[^"]*"|'?(\w+)\.[^\s,]*)|~|m(?:ore)?\s""",
+    re.IGNORECASE,
+)
+_ACTION = re.compile(r"""(?<=[\s,.~])a(?:c|ct|cti|ctio|ction)?\s*=\s*["']?([oc])\w*["']?""", re.IGNORECASE)
+_USE_ACTUAL = re.compile(r"\buse\w*\s*=\s*[^\s,]+", re.IGNORECASE)
 _EDITS = frozenset({"edit", "more", "m", "open", "close", "enable", "disable", "var", "cd"})
 """All that is still run after an error: solving a half-built circuit could only add noise."""
 _MOST_PROBLEMS = 10
@@ -56,6 +64,10 @@ _GUARD_EVERY = 100_000
 
 class _Stop(Exception):
     """There is no use in reading further."""
+
+
+class _MissingFile(InputError):
+    """The script names a file that is not there."""
 
 
 class Script:
@@ -72,6 +84,8 @@ class Script:
         self._count, self._next_guard = 0, _GUARD_EVERY
         self._problems: list[str] = []
         self._defined: set[str] = set()
+        self._empty_shapes: dict[str, str] = {}
+        """Load shapes whose file is missing, each with the message that says so."""
         self.notes: list[str] = []
         self.files: dict[Path, None] = {}
         """In the order in which they were first read."""
@@ -81,6 +95,7 @@ class Script:
         with suppress(_Stop):
             self._read(path)
             self._check_size()
+            self._account_for_shapes()
         if self._problems:
             raise InputError(*self._problems)
 
@@ -158,10 +173,44 @@ class Script:
         ):  # What it merges away would look like open ties.
             if command == "calcvoltagebases":
                 self._check_size()
-            self._send("clear" if command == "clearall" else line)
+            self._send(_STAND_INS.get(command, line))
 
     def _send(self, line: str) -> None:
-        self._engine.Text.Command(_folded(self._with_data_files(line)))
+        if "fuse" in line.lower() or line[0] in "~mM":
+            line = self._without_fuse_action(line)
+        try:
+            self._engine.Text.Command(_folded(self._with_data_files(line)))
+        except _MissingFile as missing:
+            if not (head := self._edits("loadshape", line)):
+                raise
+            actual = " ".join(_USE_ACTUAL.findall(_uncommented(line)))
+            self._engine.Text.Command(_folded(f"{head} npts=1 mult=[1] {actual}"))
+            self._empty_shapes[self._engine.Element.Name().partition(".")[2]] = str(missing)
+
+    def _edits(self, kind: str, line: str) -> str:
+        """The start of a command, up to its first property, if it sets those of an object of this class."""
+        if not (head := _OBJECT.match(line)):
+            return ""
+        named = head[1] or head[2] or self._engine.ActiveClass.ActiveClassName()
+        return head[0] if named.lower() == kind else ""
+
+    def _without_fuse_action(self, line: str) -> str:
+        """Given a fuse's `action`, the engine writes past the end of an array. `state` means the same."""
+        if _ACTION.search(line) and self._edits("fuse", line):
+            return _ACTION.sub(r"state=[\1 \1 \1]", line)
+        return line
+
+    def _account_for_shapes(self) -> None:
+        """A snapshot needs a load shape only if it is in kW, since its peak then becomes its loads' power."""
+        if not self._empty_shapes or not self._engine.Basic.NumCircuits():
+            return
+        in_kw = {shape.Name() for shape in self._engine.LoadShape if shape.UseActual()}
+        for name, message in self._empty_shapes.items():
+            if name in in_kw:
+                self._report(f"{message}; loadshape.{name} has `useactual`, so its loads' kW comes from it")
+        first, *others = self._empty_shapes.values()
+        more = f", nor those of {len(others):,} more load shapes" if others else ""
+        self.notes.append(f"{first}{more}; load shapes are not used")
 
     def _before_new(self, line: str) -> None:
         """The engine's search for a duplicate makes compiling quadratic, so allow it only when we see one."""
@@ -215,7 +264,7 @@ class Script:
         lower = line.lower()
         if not ("file" in lower or "csv" in lower or "sng" in lower or "dbl" in lower):
             return line
-        return _DATA_FILE.sub(self._data_file, _COMMENT.sub("", line))
+        return _DATA_FILE.sub(self._data_file, _uncommented(line))
 
     def _data_file(self, match: re.Match[str]) -> str:
         """The engine's own folder is the scratch one, so a bare name there is safe inside any quotes."""
@@ -237,7 +286,7 @@ class Script:
     def _named_file(self, line: str, arguments: list[tuple[str, str]]) -> Path:
         if not arguments:
             raise InputError(f"{self._where}: '{line}' names no file")
-        with_spaces = _COMMENT.sub("", line).split(maxsplit=1)[-1].strip()
+        with_spaces = _uncommented(line).split(maxsplit=1)[-1].strip()
         whole = find_file(self._folder, with_spaces) if len(arguments) > 1 else None
         return whole or self._find(arguments[0][1])
 
@@ -253,7 +302,7 @@ class Script:
                 if index > 1:
                     self.notes.append(f"{self._where}: {name} does not exist; read {found} in its place")
                 return found
-        raise InputError(f"{self._where}: file not found: {name}")
+        raise _MissingFile(f"{self._where}: file not found: {name}")
 
     def _substitute(self, name: str) -> str:
         """Expand a script variable, set by `var @name=value`."""
@@ -273,6 +322,11 @@ def quoted(text: str) -> str:
 
 def engine_message(error: DSSException) -> str:
     return " ".join(str(error.args[-1]).split())
+
+
+def _uncommented(line: str) -> str:
+    """A comment needs no space before it, and cannot start inside quotes or brackets."""
+    return _COMMENT.sub(lambda found: found["quoted"] or "", line)
 
 
 def _nodes_named(line: str) -> Iterator[str]:

@@ -45,8 +45,9 @@ def test_any_usual_encoding_and_line_end(encoding, newline, tmp_path):
     assert (site.generator[0].name, site.generator[0].bus) == ("dg1", "13")
 
 
-def test_a_stray_byte_garbles_only_its_own_line(tmp_path):
-    (tmp_path / "site.toml").write_bytes(TEXT.encode() + b"# 20\xb0C")
+@pytest.mark.parametrize("after", [b"[0, 500]", '"café"'.encode()])
+def test_a_stray_byte_garbles_no_other_letter(after, tmp_path):
+    (tmp_path / "site.toml").write_bytes(TEXT.encode().replace(after, after + b"  # 20\xb0C"))
     assert load_site(tmp_path / "site.toml").name == "café"
 
 

@@ -132,6 +132,64 @@ def test_data_files_are_found_as_scripts_are(source, tmp_path):
     assert list(dss.LoadShape.PMult()) == [0.25, 0.5, 0.75]
 
 
+@pytest.mark.parametrize(
+    "source",
+    ["mult = (file=../../profiles/day.csv)", "\n~ csvfile=day.csv\n~ action=normalize", "sngfile=day"],
+)
+def test_a_missing_load_shape_is_only_reported(source, clean, tmp_path):
+    model = save(tmp_path, after=SHAPE.format(source))
+    assert result(model) == clean
+    (note,) = compiling.load_model(model, engine()).notes
+    assert "file not found" in note and "load shapes are not used" in note
+
+
+@pytest.mark.parametrize("source", ["useactual=yes csvfile=day.csv", "csvfile=day.csv\n~ useactual=yes"])
+def test_a_missing_load_shape_in_kilowatts_is_an_error(source, tmp_path):
+    (problem,) = problems(save(tmp_path, after=SHAPE.format(source)))
+    assert "file not found: day.csv" in problem and "useactual" in problem
+
+
+@pytest.mark.parametrize(
+    "after",
+    [
+        "edit load.a kw=300 kvar=100!from file=old.csv",
+        "edit load.a kw=300 kvar=100// from file=old.csv",
+        "new energymeter.m line.head 1\nnew relay.r monitoredobj=line.s1\nsolve\nrelcalc",
+        "new energymeter.m line.head 1\nsolve\ncapacity",
+    ],
+)
+def test_remarks_and_studies_change_nothing(after, clean, tmp_path):
+    assert result(save(tmp_path, after=after)) == clean
+
+
+def test_estimate_allocates_the_loads(tmp_path):
+    body = "edit load.a xfkva=100 pf=1\nnew energymeter.m line.head 1 peakcurrent=[50 50 50]"
+    estimated, allocated = (
+        opened(tmp_path, body, f"{BASES}solve\n{command}")[0].network.shunts[0].kva
+        for command in ("estimate", "allocateloads")
+    )
+    assert estimated == allocated and estimated.real > 100
+
+
+@pytest.mark.parametrize(
+    ("action", "closed"),
+    [
+        (" action=open", False),
+        (" Action = Close", True),
+        ("\n~ act='o'", False),
+        ("\nfuse.f.action=open", False),
+        ("\nedit Fuse.F action=o", False),
+    ],
+)
+def test_the_engine_is_never_given_a_fuses_action(action, closed, tmp_path, monkeypatch):
+    """It would corrupt the heap, and the process would die some time later."""
+    sent = []
+    monkeypatch.setattr(script, "_folded", lambda line: sent.append(line) or line)
+    network = opened(tmp_path, f"new fuse.f monitoredobj=line.s1{action}")[0].network
+    assert not any("act" in line.lower() for line in sent)
+    assert next(branch.closed for branch in network.branches if branch.name == "line.s1") == closed
+
+
 def test_coordinates_are_read(tmp_path):
     (tmp_path / "XY.csv").write_text("SRC, 1, 2\r\nc, 3.5, 4\r\n", encoding="utf-8-sig")
     network = opened(tmp_path, bases=BASES + "BusCoords xy.csv")[0].network
