@@ -128,6 +128,9 @@ def _explain(error: Mapping[str, Any], data: Mapping[str, Any], model: type[Base
         return f"{_place(location, data)}: unknown key{_nearest_key(model, location)}"
     if kind == "missing" and isinstance(location[-1], int):
         return f"{_place(location[:-1], data)}: needs more values than {value}"
+    if kind == "too_long":
+        most = error["ctx"]["max_length"]
+        return f"{_place(location, data)}: takes {most} values, not {value}; write no comma inside a number"
     if kind == "missing":
         return f"{_place(location, data)}: is required"
     text = _PLAINLY.get(kind) or error["msg"].removeprefix("Value error, ").replace("Input should", "must")

@@ -64,6 +64,8 @@ def _draft_site(model: Path, output: Path | None, points: PointMap | None, force
             f"{target}: cannot be written: {error.strerror}; choose another with --output"
         ) from None
     typer.echo(f"Wrote {target}" + (f" and {point_map}" if points else ""))
+    if draft.left_out:
+        typer.echo(f"It leaves out {len(draft.left_out):,} of the model's switches, and says why")
     typer.echo(f"Next: ssr check {shlex.quote(str(target))}")
 
 

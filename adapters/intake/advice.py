@@ -1,13 +1,14 @@
 """What in a valid site will keep a plan from doing what its author expects."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import networkx as nx
 import numpy as np
 
-from formulation.blocks import wires
+from config.site import Site
+from formulation.blocks import phase_nodes, wires
 from formulation.feeder import Feeder, Unit
 from formulation.limits import step_limits
 
@@ -18,6 +19,7 @@ _RATED_PU = (0.7, 1.3)
 
 def warnings(feeder: Feeder) -> list[str]:
     found = [*_sources(feeder), *_topology(feeder), *_dummy_ties(feeder), *_loads(feeder)]
+    found += (*_solid_neutrals(feeder), *_wrong_units(feeder.site))
     found += (
         f"{name}: carries only some of its block's phases, so a plan can open it but not restore through it"
         for name in partial_switches(feeder)
@@ -109,6 +111,22 @@ def _dummy_ties(feeder: Feeder) -> Iterator[str]:
                 )
 
 
+def _solid_neutrals(feeder: Feeder) -> Iterator[str]:
+    """Blocks are made of whole buses, so a neutral drawn as a line of its own holds two together."""
+    network = feeder.network
+    phases, between = set(phase_nodes(network).tolist()), defaultdict(list)
+    for branch in network.branches:
+        if branch.name.startswith("line."):
+            between[frozenset(branch.buses)].append(branch)
+    for lines in between.values():
+        neutrals = [line for line in lines if line.closed and phases.isdisjoint(line.nodes.tolist())]
+        if neutrals and len(neutrals) < len(lines):
+            yield (
+                f"{neutrals[0].name}: carries only a neutral, yet keeps its two buses in one block; "
+                "if the line beside it is a switch, make the neutral a conductor of that line"
+            )
+
+
 def _loads(feeder: Feeder) -> Iterator[str]:
     network = feeder.network
     v = np.append(network.healthy_v, 0)
@@ -123,6 +141,20 @@ def _loads(feeder: Feeder) -> Iterator[str]:
             yield f"{load.name}: its kV is far from its bus's voltage, so it does not draw its stated power"
 
 
+def _wrong_units(site: Site) -> Iterator[str]:
+    """Figures that are allowed, but were more likely meant as per cent or in another unit."""
+    if (reserve := site.islands.reserve) > 1:
+        yield f"islands.reserve: is a share, so {reserve:g} keeps {reserve:g} times an island's load spare"
+    low, high = site.limits.voltage_pu
+    for spec in site.generator:
+        if spec.max_unbalance > 1:
+            yield f"{spec.name}: max_unbalance is a ratio, so {spec.max_unbalance:g} is no limit; 10 % is 0.1"
+        if spec.kva is not None and spec.kva < spec.p_kw[1] / 2:
+            yield f"{spec.name}: its kva of {spec.kva:g} keeps it far below its {spec.p_kw[1]:g} kW"
+        if spec.black_start and spec.voltage_pu and (spec.voltage_pu[0] > high or spec.voltage_pu[1] < low):
+            yield f"{spec.name}: its voltage_pu is outside limits.voltage_pu, so it cannot form an island"
+
+
 def _unit(feeder: Feeder, unit: Unit) -> Iterator[str]:
     spec, step_s = unit.spec, feeder.site.control.step_s
     if spec.kind == "solar":
@@ -135,6 +167,8 @@ def _unit(feeder: Feeder, unit: Unit) -> Iterator[str]:
         return
     if unit.block in feeder.substations.values():
         yield "it cannot form an island, since no remote switch parts it from the substation"
+    if spec.q_kvar[1] <= 0 and any(s.kind == "load" and s.kva.imag > 0 for s in feeder.network.shunts):
+        yield "its q_kvar lets it give no reactive power, so its island can take no load that needs any"
     fixed_kw = [_fixed_kw(feeder, block) for block in range(len(feeder.blocks))]
     shunts = feeder.network.shunts
     pickups = fixed_kw + [

@@ -180,7 +180,8 @@ def _offer(name: str, element: str, machine: Machine) -> Iterator[str]:
     storage = element.startswith("storage.")
     # A generator's kW is what it is dispatched at, which may be nothing. Sets are rated at a factor of 0.8.
     kw = machine.kw if storage else max(machine.kw, 0.8 * machine.kva)
-    kvar = math.sqrt(max(machine.kva**2 - kw**2, 0))
+    # An inverter can give all its kVA as kvar, and most are rated at no more kVA than kW.
+    kvar = machine.kva if storage else math.sqrt(max(machine.kva**2 - kw**2, 0))
     if kw <= 0:
         return
     yield ""
@@ -192,6 +193,8 @@ def _offer(name: str, element: str, machine: Machine) -> Iterator[str]:
     yield f"#black_start = {str(not machine.enabled).lower()}  # whether it can start on a dead bus"
     yield f"#p_kw = [{-kw if storage else 0:g}, {kw:g}]"
     yield f"#q_kvar = [{-round(kvar)}, {round(kvar)}]"
+    if storage:
+        yield f"#kva = {machine.kva:g}"
 
 
 def _quoted(text: str) -> str:

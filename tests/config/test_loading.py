@@ -83,6 +83,7 @@ def test_all_errors_come_at_once(tmp_path):
         ("'Models\\Master.dss'", '"Models\\Master.dss"', "line 5.*Windows path"),
         ("[[generator]]", "[generator]", r"generator: must be a list.*\[\[ \]\]"),
         ("[0, 500]", "[500]", r"generator\[DG1\].p_kw: needs more values"),
+        ("[0, 500]", "[0, 1,500]", r"generator\[DG1\].p_kw: takes 2 values, not \[0, 1, 500\]"),
         ("[feeder]", "[Feeder]", "Feeder: unknown key; did you mean feeder"),
     ],
 )

@@ -56,6 +56,16 @@ def test_every_example_in_a_new_site_file_works(ssr, tmp_path):
         assert restored_kw(plan) >= 200
 
 
+def test_an_offered_battery_can_carry_an_island(ssr, tmp_path):
+    ssr("init", write_model(tmp_path, "new storage.b bus1=c kv=12.47 kwrated=900 kva=900 kwhrated=2000"))
+    site = Path("model.toml")
+    text = re.sub(r"(?m)^#(?=\S)", "", site.read_text()).replace("black_start = false", "black_start = true")
+    site.write_text(text)
+    assert restored_kw(ssr("plan", site, "--fault", "line.head", "--steps", 1, "--json")) == 200
+    site.write_text(re.sub("q_kvar.*", "", text))
+    assert "b: its q_kvar lets it give no reactive power" in ssr("check", site)
+
+
 def test_init_loses_nothing_and_keeps_the_path_relative(ssr, tmp_path):
     folder = tmp_path / 'Los Álamos "north"'
     folder.mkdir()
@@ -85,12 +95,37 @@ def test_init_loses_nothing_and_keeps_the_path_relative(ssr, tmp_path):
             KINDS["centre tap"] + "new load.x bus1=house.3 phases=1 kv=0.12",
             "load.x: is on a phase that has no",
         ),
+        (
+            "new line.n phases=1 bus1=a.4 bus2=b.4\nnew reactor.earth phases=1 bus1=a.4 r=1 x=0",
+            "line.n: carries only a neutral",
+        ),
         ("batchedit line..* switch=no\nclose line.tie 1", "there are no remote switches"),
     ],
 )
 def test_check_warns_of_what_will_disappoint(body, warning, ssr, tmp_path):
     assert not ssr("check", write_model(tmp_path), "--json")["warnings"]
     assert warning in "\n".join(ssr("check", write_model(tmp_path, body), "--json")["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("setting", "warning"),
+    [
+        ("max_unbalance = 10", "dg1: max_unbalance is a ratio"),
+        ("kva = 0.6", "dg1: its kva of 0.6"),
+        ("voltage_pu = [1.1, 1.2]", "dg1: its voltage_pu is outside"),
+        ("[islands]\nreserve = 20", "islands.reserve: is a share"),
+    ],
+)
+def test_check_warns_of_figures_in_the_wrong_unit(setting, warning, ssr, tmp_path):
+    ssr("init", write_model(tmp_path))
+    site = Path("model.toml")
+    site.write_text(re.sub(r"(?m)^#(?=\S)", "", site.read_text()) + setting)
+    (found,) = ssr("check", site, "--json")["warnings"]
+    assert found.startswith(warning)
+
+
+def test_init_says_that_it_left_switches_out(ssr, tmp_path):
+    assert "leaves out 1 of" in ssr("init", write_model(tmp_path, "new line.a#1 bus1=c bus2=d switch=yes"))
 
 
 def test_check_reports_in_words(ssr, tmp_path):
