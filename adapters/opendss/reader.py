@@ -147,7 +147,7 @@ def _emergency_a(engine: Engine, kind: str) -> float:
     """A reactor or capacitor given in ohms is rated by OpenDSS as if it were of its default size."""
     if kind != "line" and "emergamps" not in map(str.lower, json.loads(engine.Element.ToJSON(0))):
         return np.inf
-    return float(engine.CktElement.EmergAmps()) or np.inf
+    return max(float(engine.CktElement.EmergAmps()), 0.0) or np.inf
 
 
 def _regulators(

@@ -51,7 +51,7 @@ _BUS = re.compile(r"""\bbus[12]?\s*=\s*["']?([^\s."',]+)([.\d]*)""")
 _PHASES = re.compile(r"\bphases\s*=\s*([123])\b")
 _COMMENT = re.compile(r"""(?P<quoted>(?<![^\s=,])(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*]))|(?:!|//).*""")
 _OBJECT = re.compile(
-    r"""(?:(?:new|edit|batchedit)[\s,]+(?:object\s*=\s*)?)?(?:"(\w+)\.[^"]*"|'?(\w+)\.[^\s,]*)|~|m(?:ore)?\s""",
+    r"""(?:(?:new|edit|batchedit)[\s,]+(?:object\s*=\s*)?)?(?:"(\w+\.[^"]*)"|(\w+\.[^\s,]*))|~|m(?:ore)?\s""",
     re.IGNORECASE,
 )
 _ACTION = re.compile(r"""(?<=[\s,.~])a(?:c|ct|cti|ctio|ction)?\s*=\s*["']?([oc])\w*["']?""", re.IGNORECASE)
@@ -178,21 +178,26 @@ class Script:
     def _send(self, line: str) -> None:
         if "fuse" in line.lower() or line[0] in "~mM":
             line = self._without_fuse_action(line)
+        if self._empty_shapes and self._edits("loadshape", line) in self._empty_shapes:
+            # With no data behind it, a later `npts` would have the engine read past the end of the shape.
+            line = _bare_shape(line)
         try:
             self._engine.Text.Command(_folded(self._with_data_files(line)))
         except _MissingFile as missing:
-            if not (head := self._edits("loadshape", line)):
+            if not (name := self._edits("loadshape", line)):
                 raise
-            actual = " ".join(_USE_ACTUAL.findall(_uncommented(line)))
-            self._engine.Text.Command(_folded(f"{head} npts=1 mult=[1] {actual}"))
-            self._empty_shapes[self._engine.Element.Name().partition(".")[2]] = str(missing)
+            self._engine.Text.Command(_folded(_bare_shape(line)))
+            self._empty_shapes[name] = str(missing)
 
     def _edits(self, kind: str, line: str) -> str:
-        """The start of a command, up to its first property, if it sets those of an object of this class."""
+        """The name of the object whose properties a command sets, if it is of this class."""
         if not (head := _OBJECT.match(line)):
             return ""
-        named = head[1] or head[2] or self._engine.ActiveClass.ActiveClassName()
-        return head[0] if named.lower() == kind else ""
+        if named := head[1] or head[2]:
+            found, _, name = named.lower().partition(".")
+            return name if found == kind else ""
+        active = self._engine.ActiveClass
+        return str(active.Name()).lower() if active.ActiveClassName().lower() == kind else ""
 
     def _without_fuse_action(self, line: str) -> str:
         """Given a fuse's `action`, the engine writes past the end of an array. `state` means the same."""
@@ -209,7 +214,7 @@ class Script:
             if name in in_kw:
                 self._report(f"{message}; loadshape.{name} has `useactual`, so its loads' kW comes from it")
         first, *others = self._empty_shapes.values()
-        more = f", nor those of {len(others):,} more load shapes" if others else ""
+        more = f", and {len(others):,} more" if others else ""
         self.notes.append(f"{first}{more}; load shapes are not used")
 
     def _before_new(self, line: str) -> None:
@@ -322,6 +327,12 @@ def quoted(text: str) -> str:
 
 def engine_message(error: DSSException) -> str:
     return " ".join(str(error.args[-1]).split())
+
+
+def _bare_shape(line: str) -> str:
+    """A command on a load shape, with one point in place of its data."""
+    head = _OBJECT.match(line)
+    return " ".join([head[0] if head else "~", "npts=1 mult=[1]", *_USE_ACTUAL.findall(_uncommented(line))])
 
 
 def _uncommented(line: str) -> str:

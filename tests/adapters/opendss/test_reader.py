@@ -201,3 +201,9 @@ def test_a_feeder_survives_pickling(tmp_path):
     feeder, _ = opened(tmp_path, KINDS["generation"])
     copy = pickle.loads(pickle.dumps(feeder))
     assert copy.block_of == feeder.block_of and (copy.network.healthy_v == feeder.network.healthy_v).all()
+
+
+@pytest.mark.parametrize("amps", [0, -1])
+def test_a_rating_of_zero_or_less_is_none(amps, tmp_path):
+    feeder, _ = opened(tmp_path, f"edit line.trunk normamps={amps} emergamps={amps}")
+    assert np.isinf(branch(feeder, "line.trunk").rating_a).all()

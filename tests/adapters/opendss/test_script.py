@@ -134,7 +134,11 @@ def test_data_files_are_found_as_scripts_are(source, tmp_path):
 
 @pytest.mark.parametrize(
     "source",
-    ["mult = (file=../../profiles/day.csv)", "\n~ csvfile=day.csv\n~ action=normalize", "sngfile=day"],
+    [
+        "mult = (file=../../profiles/day.csv)",
+        "\n~ csvfile=day.csv\n~ npts=87600\n~ action=normalize",
+        "sngfile=day",
+    ],
 )
 def test_a_missing_load_shape_is_only_reported(source, clean, tmp_path):
     model = save(tmp_path, after=SHAPE.format(source))
