@@ -197,7 +197,8 @@ class Inquest:
                 memory.return_due = False
             elif name in picture.substations and name in memory.lost:
                 memory.lost.remove(name)
-                memory.back_at[name], memory.return_due = state.now, True
+                reading = state.status(name)
+                memory.back_at[name], memory.return_due = reading.since if reading else state.now, True
         for name in sorted(state.feeder.units.keys() - picture.unknown):
             if name in picture.running:
                 memory.running[name] = picture.running[name]

@@ -46,7 +46,7 @@ class Core:
         state.strangers |= dict.fromkeys(forgotten, "The saved state has it faulted, tagged or held")
         self._listening = Listening(state)
         self._faults = Faults(state)
-        self._watch = Watch(state, self._faults)
+        self._watch = Watch(state, self._faults, self._listening)
         self._meters = Meters(state)
         self._supply = SupplyHistory(state, self._meters)
         self._snapshots = Snapshots(state, self._supply)

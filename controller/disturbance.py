@@ -2,6 +2,7 @@
 
 from controller.causes import Inquest
 from controller.faults import Faults
+from controller.listening import Listening
 from controller.state import State
 
 BURST_S = 0.2
@@ -11,8 +12,9 @@ CLOSING_S = 2.0
 
 
 class Watch:
-    def __init__(self, state: State, faults: Faults) -> None:
+    def __init__(self, state: State, faults: Faults, listening: Listening) -> None:
         self._state, self._faults, self._memory = state, faults, state.memory
+        self._listening = listening
         self._looked = -1
         self._changes: dict[str, str] = {}
         self._stirred_at: float | None = None
@@ -32,7 +34,8 @@ class Watch:
         state.refresh()
         if self._looked == state.revision and not self._memory.trips:
             return
-        self._faults.review()
+        if self._listening.done:  # Until then, an indicator that is unheard is not yet missing.
+            self._faults.review()
         if self._looked == state.revision:
             return
         self._accept_the_harmless()

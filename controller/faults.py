@@ -1,6 +1,7 @@
 """The record of faults and tags: what outage reports say, and what the indicators have shown."""
 
 from collections.abc import Iterable, Set
+from dataclasses import replace
 
 from controller.events import Outage
 from controller.grid import Tree
@@ -84,6 +85,7 @@ class Faults:
         state, tree = self._state, trip_tree(self._grid, trip)
         behind = [feed for switch in sorted(trip.waiting) for feed in tree.feeds_from(switch)]
         evidence = self.evidence(behind, trip.ts)
+        evidence = replace(evidence, clear={s for s in evidence.clear if not self._may_have_reset(s, trip)})
         for switch in sorted(trip.waiting & evidence.clear):
             trip.waiting.remove(switch)
             trip.clear.add(switch)
@@ -100,6 +102,13 @@ class Faults:
             self._place(key, trip, self.evidence(trip.enters, trip.ts).silent - trip.clear)
         if not trip.waiting:
             self._memory.trips.pop(key, None)
+
+    def _may_have_reset(self, switch: str, trip: Trip) -> bool:
+        """Indicators reset with time. After a long gap, "no fault" counts only while another is still set."""
+        telemetry = self._state.telemetry
+        reading = telemetry.reading(switch, "fault_seen")
+        prompt = reading is not None and reading.since <= trip.ts + self._state.control.stale_after
+        return not prompt and not any(telemetry.value(name, "fault_seen") for name in trip.seen)
 
     def evidence(self, feeds: Iterable[str], since: float) -> Evidence:
         seen, clear, silent = set[str](), set[str](), set[str]()

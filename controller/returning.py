@@ -1,5 +1,7 @@
 """The end of an outage, and the return to the normal configuration."""
 
+import math
+
 from controller.state import State
 
 
@@ -17,7 +19,7 @@ class Return:
             return "no substation is known to be live"
         for name, at in sorted(memory.back_at.items()):
             if (left_s := at + state.control.return_after - state.now) > 0:
-                return f"{name} must stay live for another {left_s:.0f} s"
+                return f"{name} must stay live for another {math.ceil(left_s)} s"
         if not memory.return_due and (causes := sorted((*memory.faults, *memory.lost))):
             return f"{causes[0]} is still {'lost' if causes[0] in memory.lost else 'faulted'}"
         return None

@@ -149,6 +149,8 @@ class Snapshots:
         kva: tuple[complex, ...] = ()
         if mode == "forming" and ready_in_s is None:
             kva = self._measured(name, state.switched_at)
+            # A dead transducer reads zero. Believed, it would hide the island's load from the check.
+            kva = kva if any(kva) else ()
         elif mode == "following":
             ordered = (complex(order.kw or 0.0, order.kvar or 0.0),) if order else ()
             kva = (self._measured(name, 0.0) if ready_in_s is None else ()) or ordered

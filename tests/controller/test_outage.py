@@ -2,6 +2,7 @@
 
 import pytest
 
+from controller.events import BrokerLink
 from controller.outputs import Command, PlanRequest, Save
 from tests.controller.bench import GRID, SETTLE_S, STEP_S, UNITS, Bench, forged
 
@@ -92,6 +93,33 @@ def test_an_indicator_whose_report_is_late_moves_the_fault():
     bench.run(20)
     assert set(bench.view.faults) == {"bus.c"}
     assert bench.sent == ["open line.bc", "close line.ab"]
+
+
+@pytest.mark.parametrize("gap", ["restart", "broker"])
+@pytest.mark.parametrize(
+    ("gap_s", "reset", "zone"), [(1, False, "b"), (1, True, "b"), (100, False, "b"), (100, True, "bc")]
+)
+def test_an_awaited_indicator_is_still_awaited_after_a_gap(gap, gap_s, reset, zone):
+    bench = Bench()
+    bench.run(1)
+    bench.silent.add("line.bc")
+    bench.fault_in_b()
+    bench.run(1, lambda: bench.view.faults)
+    bench.silent = set(bench.devices)
+    if gap == "broker":
+        bench.tell(BrokerLink(False))
+        bench.run(gap_s)
+        bench.tell(BrokerLink(True))
+    else:
+        bench.now += gap_s
+        bench.restart()
+    bench.tick()
+    bench.silent.clear()
+    for name in ("line.head", "line.ab"):
+        bench.set(name, fault_seen=not reset)
+    bench.run(60)
+    assert set(bench.view.faults) == {f"bus.{name}" for name in zone}
+    assert ("close line.tie" in bench.sent) == (zone == "b")
 
 
 def test_two_faults_on_two_branches_are_both_found():
@@ -268,6 +296,17 @@ def test_an_island_is_stopped_before_the_grid_takes_its_load():
     assert bench.view.served_kw == 1000 and not bench.logged("command.withheld")
 
 
+def test_the_wait_for_a_return_runs_from_the_substations_report():
+    bench = Bench(generator=UNITS, control={"return_after_s": 20})
+    bench.set(GRID, live=False)
+    bench.run(40)
+    bench.set(GRID, live=True)
+    bench.run(19.5)
+    assert "another 1 s" in bench.ask("return").text
+    bench.run(0.5)
+    assert bench.ask("return").ok
+
+
 def test_a_return_leaves_running_a_unit_that_we_did_not_start():
     bench = Bench(generator=UNITS[1:])
     bench.set("aux", running=True, mode="following", kw=(100.0,), kvar=(0.0,))
@@ -322,6 +361,16 @@ def test_an_overload_is_shed_without_waiting_for_the_interval():
     bench.set("gen", kw=(720.0,), kvar=(0.0,))
     bench.run(2)
     assert 0 < bench.view.served_kw < before
+
+
+@pytest.mark.parametrize(("kw", "measured"), [(0.0, ()), (590.0, (590,))])
+def test_a_forming_unit_that_reads_zero_is_taken_for_unmeasured(kw, measured):
+    bench = Bench(generator=UNITS[:1])
+    bench.set("gen", kw=(kw,), kvar=(0.0,))
+    bench.set(GRID, live=False)
+    bench.run(30)
+    unit = bench.request.snapshot.units["gen"]
+    assert (unit.mode, unit.kva) == ("forming", measured)
 
 
 @pytest.mark.parametrize(("kw", "sent"), [((100.0, 100.0, 100.0), False), ((200.0, 50.0, 50.0), True)])
