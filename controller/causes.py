@@ -13,6 +13,8 @@ from controller.state import State
 BLACKOUT_SHARE = 0.8
 BLACKOUT_DEVICES = 3
 """No crew opens this share of an area's switches, and this many devices, at one moment."""
+OUT_OF_ORDER_S = 1.0
+"""The reports of one moment may be this far apart, in any order."""
 LATE_REPORT_S = 60.0
 """How long the outage reports of a blackout may still be on their way."""
 
@@ -112,8 +114,13 @@ class Inquest:
         if switch in self._tripped or switch in self._memory.excused:
             return True
         state, grid = self._state, self._grid
-        by = self._memory.opened_at.get(switch, math.inf) + max(state.control.settle, 1.0)
+        opened_at = self._memory.opened_at
+        by = opened_at.get(switch, math.inf) + max(state.control.settle, 1.0)
         faults = grid.blocks(name for name, fault in self._memory.faults.items() if fault.ts <= by)
+        # An outage report may trail its fault, but a trip cannot be the cause of what came before it.
+        first_trip = min((opened_at.get(name, -math.inf) for name in self._tripped), default=-math.inf)
+        if opened_at.get(switch, math.inf) < first_trip - OUT_OF_ORDER_S:
+            faults &= self._faults.reported_blocks()
         failed = (name for name in self._failed if not (now := state.status(name)) or now.since <= by)
         beside = (state.picture.faulted & faults) | grid.blocks(failed)
         behind = self._tree.below(switch) & faults if switch in self._cuts else set()

@@ -88,13 +88,11 @@ class Watch:
         self._state.touch()
 
     def _time_openings(self) -> None:
-        """After a silence nobody knows when a switch opened, so that one is given no time."""
+        """A recloser's first opening counts. After a silence nobody knows the time, so none is given."""
         state, opened_at = self._state, self._memory.opened_at
         for name in self._closed & self._changes.keys() & state.feeder.switches.keys():
             if state.picture.is_open(name):
-                opened_at[name] = state.now
-        for name in state.picture.closed.intersection(opened_at):
-            del opened_at[name]
+                opened_at.setdefault(name, state.now)
         self._closed = state.picture.closed
 
     def _differences(self) -> dict[str, str]:

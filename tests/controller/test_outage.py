@@ -207,6 +207,29 @@ def test_a_switch_that_a_crew_opens_is_held_until_released(indicators):
     assert bench.history("hold") == [("line.ab", True), ("line.ab", False)]
 
 
+@pytest.mark.parametrize("indicators", [True, False])
+def test_a_trip_does_not_explain_an_opening_that_came_before_it(indicators):
+    bench = Bench(indicators=indicators)
+    bench.set("line.bc", closed=False)
+    bench.run(2)
+    bench.lock_out("line.ab", *["line.head", "line.ab"] * indicators)
+    bench.run(20)
+    bench.outage("bus.b", faulted=False)
+    bench.run(20)
+    assert bench.view.holds == {"bus.c": "someone opened line.bc"}
+    assert bench.sent == ["close line.ab"]
+
+
+def test_a_switch_that_opens_in_a_reclosers_dead_time_is_no_crews_doing():
+    bench = Bench()
+    for name, closed in (("line.ab", False), ("line.bc", False), ("line.ab", True)):
+        bench.set(name, closed=closed)
+        bench.run(2)
+    bench.fault_in_b()
+    bench.run(20)
+    assert bench.sent == ["close line.tie"]
+
+
 def test_a_crews_section_stays_dead_through_an_outage_elsewhere():
     bench = Bench(generator=UNITS)
     bench.set("line.bc", closed=False)
