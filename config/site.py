@@ -100,7 +100,7 @@ class Generator(Section):
     ramp_kw_per_min: Positive | None = None
     max_unbalance: Positive = 1.0
     max_load_step: Annotated[float, Field(gt=0, le=1)] = 1.0
-    max_overload: NonNegative = 0.1
+    max_overload: NonNegative = 1.0
     """The share above its maximum that a forming unit bears between a pickup and its followers' dispatch."""
     voltage_pu: VoltageRange | None = None
     """The range of the set-point when forming. Default: `limits.voltage_pu`."""

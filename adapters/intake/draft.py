@@ -24,6 +24,7 @@ from formulation.feeder import Feeder
 from formulation.flow import PowerFlow
 from formulation.inventory import Inventory, Machine
 
+_OVERLOAD = "#max_overload = 0.1  # the share above its maximum that it bears for a few seconds"
 _WIDTH = 108
 _UNFIT_NAME = "a name with '/', '+' or '#' cannot go in an MQTT topic"
 _SOME_PHASES = "a plan cannot restore a block through switches that each carry only some of its phases"
@@ -165,7 +166,7 @@ def _generators(draft: Draft) -> Iterator[str]:
         yield "#[[generator]]"
         yield '#name = "dg1"'
         yield f"#bus = {_quoted(_example_bus(feeder))}"
-        yield from ("#black_start = true", "#p_kw = [0, 500]", "#q_kvar = [-300, 300]")
+        yield from ("#black_start = true", "#p_kw = [0, 500]", "#q_kvar = [-300, 300]", _OVERLOAD)
 
 
 def _example_bus(feeder: Feeder) -> str:
@@ -195,6 +196,7 @@ def _offer(name: str, element: str, machine: Machine) -> Iterator[str]:
     yield f"#q_kvar = [{-round(kvar)}, {round(kvar)}]"
     if storage:
         yield f"#kva = {machine.kva:g}"
+    yield _OVERLOAD
 
 
 def _quoted(text: str) -> str:

@@ -45,8 +45,7 @@ def test_supplied_loads(tmp_path):
 
 
 def test_supplied_followers(tmp_path):
-    units_ = [unit(p_kw=[0, 150]), unit("f", "b", black_start=False, p_kw=[0, 300])]
-    units_[0]["max_overload"] = 9
+    units_ = [unit(p_kw=[0, 150], max_overload=9), unit("f", "b", black_start=False, p_kw=[0, 300])]
     assert Strip(tmp_path, *HUNDREDS, load("b", 900), fixed=["b"], generator=units_).milp_kw(1) == [100]
 
 
@@ -87,7 +86,7 @@ def test_ramp(tmp_path):
 
 
 def test_overload(tmp_path):
-    units_ = [unit(p_kw=[0, 250]), unit("f", black_start=False)]
+    units_ = [unit(p_kw=[0, 250], max_overload=0.1), unit("f", black_start=False)]
     assert Strip(tmp_path, *HUNDREDS, generator=units_).milp_kw(2) == [200, 400]
 
 

@@ -151,6 +151,7 @@ class Sketch:
             "ramp_kw_per_min": round(kw * rng.uniform(0.3, 1.2)),
             "max_unbalance": rng.choice((0.2, 0.35, 1.0, 1.0)),
             "max_load_step": rng.choice((0.5, 0.8, 1.0)),
+            "max_overload": 100,  # in the paper, and so in the oracle, pickup and dispatch are one instant
         } | ({"kva": round(kw * 1.05)} if rng.random() < 0.3 else {})
 
     def write(self, folder, name, branches, switchable, site):
@@ -196,6 +197,7 @@ def _with_extras(rng, sketch, site, switchable):
     if rng.random() < 0.3:
         site.setdefault("islands", {})["reserve"] = rng.choice((0.1, 0.3))
     for unit in units:
+        unit["max_overload"] = 0.1
         if rng.random() < 0.3:
             unit["start_s"] = rng.choice((0.5, 1, 2.5)) * site["control"]["step_s"]
     if rng.random() < 0.4:

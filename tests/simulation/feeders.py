@@ -65,6 +65,7 @@ def _unit(rng, number, bus, total_kw, step_s):
         "p_kw": [0, kw],
         "q_kvar": [-kw, kw],
         "max_load_step": rng.choice((0.6, 1.0)),
+        "max_overload": 0.1,
         "start_s": rng.choice((0, 0, 0, 1.5 * step_s)),
     }
     if rng.random() < 0.3:
