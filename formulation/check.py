@@ -99,6 +99,8 @@ class Checker:
             )
             worse = excused.broken(state.circuit, now.voltage_pu, now.amps)
         worse += _unsound(state, present.state)
+        if now.solved.hunting and not (present.solved and present.solved.hunting):
+            worse.append(Violation("hunting", "", 1, 0))
         units = _unit_limits(now, before)
         standing = {(v.kind, v.element): v.excess for v in present.broken}
         worse += [v for v in units if v.excess > 1.001 * standing.get((v.kind, v.element), 0)]

@@ -20,6 +20,8 @@ ROW_MARGIN = {"undervoltage": 0.01, "overvoltage": 0.01, "rating": 0.05}
 BACK_OFF = 0.9
 FAR = {"undervoltage": 0.02, "overvoltage": 0.02, "rating": 0.3}
 """The share of a limit by which a state must break it to be unlike any that will hold."""
+COLLAPSED_PU, COLLAPSED_TRUST = 0.85, 0.7
+"""So low, loads turn into impedances and a tangent would cut off sound plans. It asks only this share."""
 
 
 class Feedback:
@@ -97,16 +99,18 @@ class Feedback:
         point = checked.state.point
         key = (step, point.closed, point.scale.tobytes(), str((point.forming, point.following, point.taps)))
         if checked.worse and (key in self._seen or len(explained) < len(failed)):
-            steps = everywhere if network or not explained else model.step == step
+            # Controls hunt in a narrow band of load, which says nothing of other steps.
+            passing = all(v.kind == "hunting" for v in failed) or (explained and not network)
+            steps = model.step == step if passing else everywhere
             self._back_off(model, values, step, self._culprits(model, values, step, failed), steps, BACK_OFF)
         self._seen.add(key)
 
     def _retune_start(self, checked: Checked, failed: list[Violation]) -> bool:
         """A unit that is slow to start may need another voltage for its own block. Each has two tries."""
         retuned = False
-        for v in sorted(failed, key=lambda v: -v.excess):
+        for v in sorted((v for v in failed if v.kind.endswith("voltage")), key=lambda v: -v.excess):
             source = checked.state.source_of(v.block)
-            if v.kind.endswith("voltage") and source in checked.state.forming and not retuned:
+            if source in checked.state.forming and not retuned:
                 self._failures[source, "start"] += 1
                 retuned = self._failures[source, "start"] <= 2
                 start_pu = checked.state.forming[source] + np.sign(v.limit - v.value) * (
@@ -172,12 +176,16 @@ class Feedback:
         flow = LinearFlow(state.circuit, state.point, solved.taps, solved.scale, solved.v)
         slopes = slopes_of(model, flow, chosen, violations)
         here = measured(model, slopes).at(values)[:, step]
+        collapsed = any(
+            v.kind == "undervoltage" and v.value < min(COLLAPSED_PU, v.limit - 0.1) for v in found
+        )
         for place in {(v.kind, route_of[v.block]) for v in violations}:
             self._failures[place] += 1
         for violation, slope, value in zip(violations, slopes, here, strict=True):
             route = route_of[violation.block]
             margin = ROW_MARGIN[violation.kind] * 2.0 ** min(self._failures[violation.kind, route] - 1, 6)
-            offset = (violation.value - violation.limit) * excess_scale(violation) - value
+            excess = (violation.value - violation.limit) * excess_scale(violation)
+            offset = excess * (COLLAPSED_TRUST if collapsed else 1) - value
             self.rows.append(
                 NetworkRow(violation.kind, violation.element, route, slope, offset, margin, standing)
             )

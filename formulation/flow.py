@@ -37,6 +37,8 @@ class Solved:
     """The operating point's, with capacitors as their controls left them."""
     forming_kva: Mapping[str, Complexes]
     """The output of each forming unit, by phase."""
+    hunting: bool = False
+    """The controls never settled, and this is one of the states that they go through."""
 
 
 class PowerFlow(Protocol):

@@ -45,6 +45,8 @@ class Violation:
     def __str__(self) -> str:
         if self.kind == "topology":
             return f"a loop, two sources or a barred section at {self.element}"
+        if self.kind == "hunting":
+            return "the model's regulator or capacitor controls never settle"
         unit = _UNITS.get(self.kind, " kW")
         return f"{self.kind} at {self.element}: {self.value:.4g}{unit} against {self.limit:.4g}{unit}"
 
@@ -119,7 +121,9 @@ class NetworkLimits:
         """The healthy voltage excuses only blocks on the grid: it says nothing of what an island can hold."""
         on_grid = state.fed_by(state.feeder.substations)
         tied = any(f.switch and not f.switch.normally_closed for b, f in state.feeds.items() if on_grid[b])
-        excused, widened = on_grid[self._circuit.probe_block], self._transferred if tied else self._normal
+        # A plan that chooses its dispatch or its cold load would spend the tap's tolerance on more load.
+        chosen = tied or bool(state.following) or (state.point.scale[self._circuit.is_load] > 1).any()
+        excused, widened = on_grid[self._circuit.probe_block], self._transferred if chosen else self._normal
         return Bounds(
             np.where(excused, widened.low_pu, self._stated.low_pu),
             np.where(excused, widened.high_pu, self._stated.high_pu),

@@ -96,7 +96,7 @@ def roll(
     feeder = planner.feeder
     plans: list[Plan] = []
     taken: list[Step] = []
-    idle_s, quiet = 0.0, None
+    idle_s, quiet, hopeful = 0.0, None, False
     while len(taken) < steps if steps else len(plans) < MOST_CYCLES and idle_s < LONGEST_WAIT_S:
         demand = served_scale(planner.circuit, snapshot, np.zeros(1))
         if quiet is not None and np.allclose(demand, quiet, rtol=0, atol=1e-9):
@@ -115,12 +115,25 @@ def roll(
         if on_step:
             on_step(step)
         idle_s = 0.0 if step.actions else idle_s + feeder.site.control.step_s
-        if not steps and not plans[-1].waiting and not _restoring(plans[-1]):
-            break
+        if not steps and not _restoring(plans[-1]):
+            if not plans[-1].waiting or (not hopeful and _waits_in_vain(planner, snapshot, horizon)):
+                break
+            hopeful = True
+        else:
+            hopeful = False
         snapshot = advance(feeder, snapshot, step)
     while not steps and len(taken) > 1 and _idle(taken[-1]) and taken[-1].served == taken[-2].served:
         taken.pop()
     return _joined(feeder, plans, taken)
+
+
+def _waits_in_vain(planner: Planner, snapshot: Snapshot, horizon: int | None) -> bool:
+    """Whether nothing more could be restored even with all cold load gone, which may take hours."""
+    if snapshot.resting or any(unit.ready_in_s is not None for unit in snapshot.units.values()):
+        return False
+    eased = replace(snapshot, back_s=dict.fromkeys(snapshot.back_s, LONGEST_WAIT_S))
+    plan = planner.plan(eased, horizon=horizon)
+    return plan.status != "failed" and not plan.relief and not _restoring(plan)
 
 
 def _idle(step: Step) -> bool:

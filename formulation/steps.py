@@ -82,7 +82,10 @@ def make_step(
         served=tuple(circuit.shunt_names[after.served & ~circuit.is_generation]),
         restored_kw=float(circuit.load_kw[after.served].sum()),
         generators=generators,
-        taps={name: tap for name, tap in snapshot.taps.items() if name in feeder.remote_taps},
+        taps={
+            name: snapshot.taps.get(name, round(feeder.network.regulators[index].healthy_tap))
+            for name, index in feeder.remote_taps.items()
+        },
         islands=after.islands,
         verified=checked is not None,
         voltage_pu=checked.voltage_pu if checked else None,

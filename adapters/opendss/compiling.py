@@ -127,6 +127,15 @@ def converges(engine: Engine) -> bool:
     return bool(np.isfinite(engine.Circuit.YNodeVArray()).all())
 
 
+def hunts(engine: Engine) -> bool:
+    """After a failed solve: whether only the controls are to blame. They are then left where they stopped."""
+    solution = engine.Solution
+    if solution.ControlIterations() < solution.MaxControlIterations():
+        return False
+    solution.SolveNoControl()
+    return bool(solution.Converged() and np.isfinite(engine.Circuit.YNodeVArray()).all())
+
+
 def _solve(engine: Engine) -> bool:
     for kind in ("fuse", "relay", "recloser"):
         for _ in each(engine, kind):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from dss import SparseSolverOptions
 
-from adapters.opendss.compiling import GENERATION, WHOLE_MATRIX, converges, each, set_closed
+from adapters.opendss.compiling import GENERATION, WHOLE_MATRIX, converges, each, hunts, set_closed
 from adapters.opendss.controls import Controls
 from adapters.opendss.nodes import as_complex, conductor_kva, node_names
 from adapters.opendss.script import Engine, quoted
@@ -66,12 +66,13 @@ class OpenDssFlow:
         # The iteration starts from each load's admittance, which follows its power only in a new matrix.
         self._engine.YMatrix.SystemYChanged(True)
         converged = converges(self._engine)
+        hunting = not converged and hunts(self._engine)
         taps, scale = self._controls.settled(point)
-        if not converged:
+        if not (converged or hunting):
             return None
         v = as_complex(self._engine.Circuit.YNodeVArray())[self._order]
         v[~point.live[self._feeder.bus_block[self._feeder.network.node_bus]]] = 0
-        return Solved(v, taps, scale, {name: self._output_of(name) for name in point.forming})
+        return Solved(v, taps, scale, {name: self._output_of(name) for name in point.forming}, hunting)
 
     def _switch(self, point: OperatingPoint) -> None:
         engine = self._engine

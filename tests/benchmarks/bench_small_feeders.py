@@ -11,7 +11,11 @@ from tests.benchmarks.scorecard import Scorecard
 from tests.reference.best import brute_force, oracle_plans
 from tests.reference.trials import NEAR, Trial, against_oracle, seeded_small, seeded_tiny
 
-VERDICTS = ("equal", "above", "oracle fails in OpenDSS", "oracle out of time", "oracle has no plan", "below")
+IN_MARGIN = "equal with no unit_margin"
+VERDICTS = (
+    *("equal", "above", IN_MARGIN, "below"),
+    *("oracle fails in OpenDSS", "oracle out of time", "oracle has no plan"),
+)
 EXTRA_SEEDS = range(1000, 1100)
 
 
@@ -24,6 +28,11 @@ def small(seed):
         rolled, rolled_found = trial.run(case.faults, case.start)
         verdict, best = against_oracle(trial, case, trial.worth(whole, horizon), limit_s=10)
         shares = [trial.worth(plan, horizon) / best for plan in (whole, rolled)] if best else None
+        if verdict == "below":
+            case.site.write_text(case.site.read_text().replace("[limits]", "[limits]\nunit_margin = 0"))
+            plan, found = Trial(case.site).run(case.faults, case.start, whole=True)
+            if not found and trial.worth(plan, horizon) >= NEAR * best:
+                verdict = IN_MARGIN
         return verdict, whole_found, rolled_found, shares
 
 
@@ -52,7 +61,7 @@ def main():
         smalls, tinies = list(pool.map(small, range(300))), list(pool.map(tiny, range(40)))
         extras = list(pool.map(with_extras, EXTRA_SEEDS))
 
-    card.table("The whole plan's weighted energy, against the oracle's", *map(str.capitalize, VERDICTS))
+    card.table("The whole plan's weighted energy, against the oracle's", *VERDICTS)
     counts = Counter(verdict for verdict, *_ in smalls)
     card.row(*(counts[verdict] for verdict in VERDICTS))
     for seed, (verdict, *_) in enumerate(smalls):

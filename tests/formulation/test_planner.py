@@ -240,3 +240,29 @@ def test_an_error_in_the_flow_is_an_outcome(tmp_path):
     strip.flow.solve = lambda point: np.linalg.inv(np.zeros((2, 2)))
     plan = strip.planner.plan(strip.snapshot(["bus.b"], "normal"))
     assert (plan.status, acts(plan.steps[0])) == ("failed", [])
+
+
+def test_every_remote_tap_is_listed_even_if_it_never_moves(tmp_path):
+    regulator = "new transformer.reg buses=[c d] kvs=[4.16 4.16] kvas=[5000 5000] xhl=0.1 taps=[1 1.0125]"
+    strip = Strip(tmp_path, regulator, load("d", 100), feeder={"remote_taps": ["transformer.reg"]})
+    assert strip.roll((), "blackout").steps[0].taps == {"transformer.reg": 2}
+
+
+def test_controls_that_hunt_refuse_a_step_only_if_it_sets_them_off(tmp_path):
+    # The bank is larger than its control's band, so with load.b cold it switches for ever.
+    bank = "new capacitor.k bus1=b kv=4.16 kvar=600"
+    control = "new capcontrol.k capacitor=k element=line.ab type=kvar onsetting=150 offsetting=-50"
+    loads = load("b", 300, 100), load("c", 100)
+    strip = Strip(tmp_path, *loads, bank, control, fixed=["k"], cold_load={"factor": 2})
+    cold = strip.snapshot((), "blackout")
+    assert strip.planner.plan(cold).steps[0].served == ("load.c", "capacitor.k")
+    hunting = replace(cold, closed=frozenset({"line.main", "line.ab", "load.b"}), back_s={"load.b": 0})
+    assert acts(strip.planner.plan(hunting).steps[0]) == ["close line.bc", "close load.c"]
+
+
+def test_cold_load_is_not_waited_for_where_that_would_free_nothing(tmp_path):
+    cold = {"factor": 2, "decay_min": 60}
+    strip = Strip(tmp_path, load("a", 100), load("b", 900), generator=[unit(p_kw=[0, 500])], cold_load=cold)
+    cycles = []
+    assert kw(strip.roll(on_step=cycles.append)) == [100]
+    assert len(cycles) == 2

@@ -253,9 +253,14 @@ class Oracle:
                     phases = self.forming_source(unit, bus, t, size)
                     p, q = p + total(s[0] for s in phases), q + total(s[1] for s in phases)
                 self.unit_limits(unit, p, q, output[-1], on[t], on[t - 1])
+                if 0 < unit.p_kw[0] <= self.largest_rise_kw(unit):  # (27c), from its first step
+                    self.require(p >= unit.p_kw[0] / 1000 * self.following[name][t])
                 output.append(p)
             if unit.energy_kwh:
                 self.stored_energy(unit, output[1:])
+
+    def largest_rise_kw(self, unit):
+        return min(unit.max_load_step * unit.p_kw[1], (unit.ramp_kw_per_min or math.inf) * self.now.step_min)
 
     def switched(self, x, size):
         p, q = self.real(), self.real()

@@ -10,6 +10,8 @@ from tests.reference.circuit import GENERATION, State, matching
 SLACK_PU = 1e-4
 SLACK_KW = 0.1
 SLACK_SHARE = 5e-4
+REGULATED_PU = 1e-3
+"""Where regulators may stop anywhere in their bands, "no worse than healthy" is taken to within this."""
 IDLE_KVA = 0.5
 """Negative-sequence power that counts as none: a bare line's charging is unbalanced, and harms no unit."""
 
@@ -220,12 +222,15 @@ class Replay:
 
     def network_limits(self, reading):
         circuit, healthy, broken = self.circuit, self.circuit.healthy, []
+        band = REGULATED_PU * any(name.startswith("regcontrol.") for name in circuit.controlled)
         for name, value in reading.voltage_pu.items():
             low, high = self.site.limits.voltage_pu
             if low <= value <= high:
                 continue
             if self.feeds[circuit.block[circuit.probes[name][0]]][0] in circuit.substations:
-                low, high = min(low, healthy.voltage_pu[name]), max(high, healthy.voltage_pu[name])
+                normal = healthy.voltage_pu[name]
+                low = normal - band if normal < low else low
+                high = normal + band if normal > high else high
             if (excess := max(low - value, value - high)) > SLACK_PU:
                 broken.append(
                     (excess, f"voltage at {name} is {value:.4f} pu, outside {low:.4f} to {high:.4f}")

@@ -175,12 +175,12 @@ def test_a_regulator_forgets_reverse_flow(tmp_path):
     assert flow.solve(heavy).taps == before.taps
 
 
-def test_hunting_is_no_solution_and_leaves_no_trace(tmp_path):
+def test_hunting_is_told_and_leaves_no_trace(tmp_path):
     # Switched in, the bank lifts the voltage past its own off setting.
     body = KINDS["capacitor control"].replace("kvar=600", "kvar=6000")
     feeder, flow = opened(tmp_path, body)
     normal = flow.solve(point(feeder))
-    assert flow.solve(point(feeder, scale={"load.a": 30})) is None
+    assert flow.solve(point(feeder, scale={"load.a": 30})).hunting and not normal.hunting
     assert flow.solve(point(feeder)).v == pytest.approx(normal.v)
 
 
