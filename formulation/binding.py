@@ -47,10 +47,6 @@ def matching(pattern: str, names: Collection[str]) -> list[str]:
     return fnmatch.filter(names, pattern) if re.search(r"[*?[]", pattern) else []
 
 
-def fits_topic(name: str) -> bool:
-    return name.isprintable() and not re.search("[/+#]", name)
-
-
 class _Binder:
     def __init__(self, site: Site, network: Network, inventory: Inventory) -> None:
         self._site, self._network, self._inventory = site, network, inventory
@@ -139,9 +135,9 @@ class _Binder:
 
     def _check_topics(self, devices: Iterable[str]) -> None:
         for name in devices:
-            if not fits_topic(name):
+            if not name.isprintable():
                 self.problems.append(
-                    f"{name}: a remote device's name goes in MQTT topics, where '/', '+' and '#' cannot; "
+                    f"{name!r}: a remote device's name goes in MQTT topics, so it must be printable; "
                     "rename it in the model, or leave it out of [feeder]"
                 )
 

@@ -18,7 +18,7 @@ from adapters.sites import read_model
 from config.errors import InputError
 from config.site import SITE_VERSION, FeederSection, Site
 from config.text import find_file
-from formulation.binding import bind, fits_topic
+from formulation.binding import bind
 from formulation.blocks import phase_nodes
 from formulation.feeder import Feeder
 from formulation.flow import PowerFlow
@@ -26,7 +26,7 @@ from formulation.inventory import Inventory, Machine
 
 _OVERLOAD = "#max_overload = 0.1  # the share above its maximum that it bears for a few seconds"
 _WIDTH = 108
-_UNFIT_NAME = "a name with '/', '+' or '#' cannot go in an MQTT topic"
+_UNFIT_NAME = "a name that is not printable cannot go in an MQTT topic"
 _SOME_PHASES = "a plan cannot restore a block through switches that each carry only some of its phases"
 
 
@@ -54,7 +54,7 @@ def open_model(model: Path) -> Draft:
     engine = new_engine()
     site = Site(version=1, name=site_name(found), feeder=FeederSection(model=found)).read_from(found)
     network, inventory = read_model(site, engine)
-    left_out = {name: _UNFIT_NAME for name in inventory.switches if not fits_topic(name)}
+    left_out = {name: _UNFIT_NAME for name in inventory.switches if not name.isprintable()}
     while True:
         usable = tuple(name for name in inventory.switches if name not in left_out)
         section = site.feeder.model_copy(update={"switches": usable})

@@ -7,10 +7,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from adapters.mqtt.client import Message
-from adapters.mqtt.codec import Codec, Decoded, Subscription, Unsendable
+from adapters.mqtt.codec import Codec, Decoded, Subscription
 from adapters.mqtt.devices import STATE_FIELD, Kind
 from adapters.mqtt.messages import SCADA, MeterReport, OutageReport, SolarForecast
 from adapters.mqtt.payloads import Refused, drop, parse_json, unix_seconds
+from config.topics import from_topic, to_topic
 from controller.events import Event, Forecast, Meter, Outage, Report, Request
 from controller.outputs import Command
 
@@ -44,10 +45,8 @@ class NativeCodec(Codec):
         return Decoded((event,)) if event else Decoded(drops=(drop("unknown_point", topic),))
 
     def encode(self, command: Command) -> Sequence[Message]:
-        if "+" in command.device or "#" in command.device:
-            raise Unsendable(f"{command.device} cannot be named in an MQTT topic: give it one in a point map")
         payload = json.dumps(command.to_json()).encode()
-        return (Message(f"{self.root}command/{command.device}", payload, qos=1),)
+        return (Message(f"{self.root}command/{to_topic(command.device)}", payload, qos=1),)
 
     def _event(self, topic: str, payload: bytes, retained: bool) -> Event | None:
         branch, _, name = topic[len(self.root) :].lower().partition("/")
@@ -56,10 +55,10 @@ class NativeCodec(Codec):
         match branch, bool(name):
             case "ami", True:
                 return _meter(name, _object(payload))
-            case "scada", True if name in self._kinds:
-                return _report(name, self._kinds[name], _object(payload), retained)
+            case "scada", True if (device := from_topic(name)) in self._kinds:
+                return _report(device, self._kinds[device], _object(payload), retained)
             case "oms", True:
-                return _outage(name, _object(payload), retained)
+                return _outage(from_topic(name), _object(payload), retained)
             case "operator", False:
                 return _request(_object(payload), retained)
             case "forecast", False:
@@ -77,7 +76,7 @@ def _object(payload: bytes) -> dict[str, Any]:
 def _meter(name: str, document: dict[str, Any]) -> Meter:
     load, _, meter = name.partition("/")
     read = MeterReport.model_validate(document)
-    return Meter(load, read.ts, read.powered, read.kw, read.kvar, meter, read.quality)
+    return Meter(from_topic(load), read.ts, read.powered, read.kw, read.kvar, meter, read.quality)
 
 
 def _report(device: str, kind: Kind, document: dict[str, Any], retained: bool) -> Report:

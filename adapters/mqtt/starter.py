@@ -1,7 +1,6 @@
 """A point map to fill in: a row for each point of each remote device, on example topics."""
 
 import json
-import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from adapters.export import write_csv
 from adapters.mqtt.devices import Kind, device_kinds
 from config.gateway import CodecName, PointRow
 from config.pointmap import COMMAND
+from config.topics import to_topic
 from formulation.feeder import Feeder
 
 EXAMPLE = "example"
@@ -63,7 +63,7 @@ def _rows(feeder: Feeder, codec: CodecName) -> Iterator[dict[str, str]]:
     for device, kind in device_kinds(feeder).items():
         if kind == "bus" or (kind == "regulator" and device not in feeder.remote_taps):
             continue
-        level = re.sub("[/+#%]", lambda mark: f"%{ord(mark[0]):02X}", device)
+        level = to_topic(device, one_level=True)
         for field, values, note in _ROWS[kind]:
             if field == "soc" and feeder.units[device].spec.energy_kwh is None:
                 continue

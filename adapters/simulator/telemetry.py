@@ -10,6 +10,7 @@ from adapters.simulator.physics import Physics
 from adapters.simulator.truth import Truth
 from adapters.simulator.units import Unit
 from config.scenario import Telemetry as Settings
+from config.topics import to_topic
 
 TICK_S = 0.001
 """The least time between two stamps on one topic, so that their order is never in doubt."""
@@ -31,7 +32,7 @@ class Telemetry:
 
     def ask(self, device: str) -> None:
         """Have a device report, even if nothing has changed."""
-        self._said.pop(f"scada/{device}", None)
+        self._said.pop(f"scada/{to_topic(device)}", None)
 
     def ask_all(self) -> None:
         self._said.clear()
@@ -67,7 +68,7 @@ class Telemetry:
             self._say("scada", name, _unit_report(unit) | self._local(name))
         if self._settings.ami:
             for load, reading in self._readings():
-                self.send(load, f"ami/{load}", reading)
+                self.send(load, f"ami/{to_topic(load, one_level=True)}", reading)
 
     def report_switches(self) -> bool:
         truth, said = self._truth, False
@@ -85,7 +86,7 @@ class Telemetry:
         self._link.report(element, topic, {"ts": ts, **fields})
 
     def _say(self, channel: str, element: str, fields: Payload) -> bool:
-        topic = f"{channel}/{element}"
+        topic = f"{channel}/{to_topic(element)}"
         if self._said.get(topic) == fields:
             return False
         self._said[topic] = fields

@@ -64,14 +64,14 @@ def test_globs_weights_and_names_with_brackets(tmp_path):
 
 
 def test_every_mismatch_is_reported_at_once(tmp_path):
-    body = KINDS["centre tap"] + "new recloser.r monitoredobj=line.trunk\nnew line.a/b bus1=c bus2=d"
+    body = KINDS["centre tap"] + "new recloser.r monitoredobj=line.trunk\nnew line.a\x7fb bus1=c bus2=d"
     with pytest.raises(InputError) as caught:
         opened(
             tmp_path,
             body,
             feeder={
                 "substations": ["source"],
-                "switches": ["line.trunck", "recloser.r", "load.a", "line.a/b"],
+                "switches": ["line.trunck", "recloser.r", "load.a", "line.a\x7fb"],
                 "remote_taps": ["line.s1"],
             },
             generator=[
@@ -91,7 +91,7 @@ def test_every_mismatch_is_reported_at_once(tmp_path):
         "bus house lacks the phases",
         "generator[g2].element: the model has no",
         "line.s1 is not a transformer with taps",
-        "line.a/b: a remote device's name goes in MQTT topics",
+        "a remote device's name goes in MQTT topics",
         "priority[1].loads: 'load.z*' matches nothing",
     ]
     for problem, words in zip(caught.value.problems, expected, strict=True):

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from adapters.simulator.dialects.dialect import Dialect, Native, Wire
+from config.topics import from_topic
 
 
 class NativeDialect(Dialect):
@@ -30,4 +31,4 @@ class NativeDialect(Dialect):
             return [], []
         # The demo's broker also delivers retained messages that nobody here subscribed to.
         wanted = topic.startswith(f"{self._root}command/") and isinstance(command, dict)
-        return [(topic.removeprefix(self._root), command)] if wanted else [], []
+        return [(from_topic(topic.removeprefix(self._root)), command)] if wanted else [], []

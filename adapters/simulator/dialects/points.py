@@ -9,6 +9,7 @@ from typing import Any
 from adapters.simulator.dialects.dialect import Native
 from config.places import Scalar, comparable, tidy
 from config.pointmap import ENVELOPE, METER, OUTAGE, PHASES, SET_POINTS, UNKNOWN, Point
+from config.topics import to_topic
 
 NEVER_S = 1e6
 """The life given to a command whose dialect carries no expiry."""
@@ -17,7 +18,8 @@ NEVER_S = 1e6
 def source_of(point: Point) -> str:
     """The native topic whose messages feed a status point."""
     metered = point.field in METER and point.device.startswith("load.")
-    return f"{'oms' if point.field in OUTAGE else 'ami' if metered else 'scada'}/{point.device}"
+    branch = "oms" if point.field in OUTAGE else "ami" if metered else "scada"
+    return f"{branch}/{to_topic(point.device, one_level=metered)}"
 
 
 class PointTable:

@@ -86,7 +86,6 @@ def test_init_loses_nothing_and_keeps_the_path_relative(ssr, tmp_path):
         (KINDS["tie to a dummy bus"], "line.dummy: ends at the dummy bus c_open"),
         (KINDS["single-phase switches"], "line.p1: is not taken as remote"),
         (KINDS["a switch in one phase"], "line.third: is not taken as remote"),
-        ("new line.a#1 bus1=c bus2=d switch=yes", "line.a#1: is not taken as remote"),
         (KINDS["parallel lines and a loop"], "line.round2: other lines join its two ends"),
         (KINDS["second source"] + "\nenable line.between", "in a loop or between sources"),
         (KINDS["normally dead section"], "bus.d: its block has load, but no supply"),
@@ -125,7 +124,7 @@ def test_check_warns_of_figures_in_the_wrong_unit(setting, warning, ssr, tmp_pat
 
 
 def test_init_says_that_it_left_switches_out(ssr, tmp_path):
-    assert "leaves out 1 of" in ssr("init", write_model(tmp_path, "new line.a#1 bus1=c bus2=d switch=yes"))
+    assert "leaves out 1 of" in ssr("init", write_model(tmp_path, KINDS["a switch in one phase"]))
 
 
 def test_check_reports_in_words(ssr, tmp_path):

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adapters.mqtt.client import Message
-from adapters.mqtt.codec import Unsendable
 from adapters.mqtt.codecs import open_codec
+from adapters.mqtt.native import NativeCodec
 from adapters.mqtt.payloads import MAX_DEPTH, MAX_JSON_BYTES
 from controller.events import Forecast, Meter, Outage, Report, Request
 from tests.adapters.mqtt.payloads import ANY_PAYLOAD, assert_sound
@@ -175,9 +175,20 @@ def test_a_command_is_qos_1_and_never_retained(codec):
     assert json.loads(sent.payload) == {**envelope, "action": "start", "mode": "forming", "voltage_pu": 1.02}
 
 
-def test_a_name_with_a_wildcard_is_not_published(codec):
-    with pytest.raises(Unsendable, match="point map"):
-        codec.encode(command("line.a#1", "open"))
+@pytest.mark.parametrize(
+    ("name", "written"), [("a#1", "a%231"), ("a+b", "a%2Bb"), ("a/b", "a/b"), ("5%", "5%"), ("%23", "%2523")]
+)
+def test_any_name_goes_into_a_topic_and_comes_back(name, written):
+    codec = NativeCodec("yard", {f"line.{name}": "switch"})
+    [sent] = codec.encode(command(f"line.{name}", "open"))
+    assert sent.topic == f"ssr/yard/command/line.{written}"
+
+    def heard(suffix):
+        payload = json.dumps({"ts": NOW, "closed": True, "tagged": True, "powered": True}).encode()
+        return codec.decode(f"ssr/yard/{suffix}", payload, False, NOW).events[0]
+
+    assert heard(f"scada/line.{written}").device == heard(f"oms/line.{written}").element == f"line.{name}"
+    assert heard(f"ami/load.{written.replace('/', '%2F')}/m1").load == f"load.{name}"
 
 
 SUFFIXES = [
