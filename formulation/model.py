@@ -84,7 +84,7 @@ class Model:
         self.live = self._route_columns()
         self._place_shunts()
         self.powered = self._shunt_columns()
-        self.draw = self._draw()
+        self.draw, self.peak_draw = self.draw_after(0.0)
         self.machines = self._machines()
         self.forming = np.array([machine.forming for machine in self.machines], bool)
         self.machine_route = np.array([machine.route for machine in self.machines], np.int64)
@@ -164,19 +164,21 @@ class Model:
         # Low voltage can take a tenth off a load, so only a clear excess rules one out here.
         return np.asarray(0.9 * (circuit.load_kw * first[:, 0])[self.slot_shunt] > room[self.slot_route])
 
-    def _draw(self) -> Rows:
-        """By slot and step: the multiple of nominal power. A pickup's cold load decays from its own step."""
+    def draw_after(self, wait_s: float) -> tuple[Rows, Floats]:
+        """By slot and step: the multiple of nominal power, `wait_s` after the step. And by slot, its peak.
+
+        A pickup's cold load decays from its own step.
+        """
         circuit, snapshot, shunt = self.circuit, self.state.snapshot, self.slot_shunt
-        kept = served_scale(circuit, snapshot, self.at_s)[shunt]
-        settled = level(circuit, snapshot, self.at_s)[shunt] * ~self.slot_served[:, None]
-        ages_s = np.broadcast_to(self.step * self.site.control.step_s, (len(circuit.kva), len(self.step)))
-        curve = recovery(circuit, snapshot, ages_s.astype(float))[shunt]
-        self.peak_draw: Floats = np.where(self.slot_served, kept.max(1), settled.max(1) * curve.max(1))
+        kept = served_scale(circuit, snapshot, self.at_s + wait_s)[shunt]
+        settled = level(circuit, snapshot, self.at_s + wait_s)[shunt] * ~self.slot_served[:, None]
+        ages_s = np.tile(self.step * float(self.site.control.step_s) + wait_s, (len(circuit.kva), 1))
+        curve = recovery(circuit, snapshot, ages_s)[shunt]
         draw = Rows.of(self.powered, kept * self.slot_served[:, None] + settled * curve[:, :1])
         for lag, change in enumerate(np.diff(curve).T, 1):
             if change.any():
                 draw += Rows.of(self.powered[:, np.maximum(self.step - lag, 0)], settled * change[:, None])
-        return draw
+        return draw, np.where(self.slot_served, kept.max(1), settled.max(1) * curve.max(1))
 
     def _machines(self) -> list[Machine]:
         found = []
@@ -242,9 +244,10 @@ class Model:
                 self.island_total(part(kva)) - given + Rows.of(on, part(correction[0]))
             )
 
-    def island_total(self, by_shunt: Floats) -> Rows:
-        """By forming unit and step: the sum of a quantity over what its island draws."""
-        weighted = self.draw * by_shunt[self.slot_shunt, None]
+    def island_total(self, by_shunt: Floats, wait_s: float = 0.0) -> Rows:
+        """By forming unit and step: the sum of a quantity over what its island draws, `wait_s` later."""
+        draw = self.draw_after(wait_s)[0] if wait_s else self.draw
+        weighted = draw * by_shunt[self.slot_shunt, None]
         return weighted.summed(self.route_former[self.slot_route], len(self.formers))
 
     def _control_columns(self) -> None:

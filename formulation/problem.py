@@ -22,6 +22,7 @@ def build(
     if model.machines:
         units.output(model)
         units.minimum(model)
+        units.easing(model)
         units.load_step(model)
         units.ramp(model)
         units.overload(model)

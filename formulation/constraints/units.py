@@ -17,6 +17,9 @@ TURNS = np.radians([0, -30, 30, -65, 65, -105, 105])
 FORECAST_MARGIN = 0.02
 """On the minimum in steps not yet checked, where voltage may take this much off the load."""
 
+EASING_STEPS = 1.5
+"""How long a follower may keep a set-point: a step, and the time that the next takes to carry out."""
+
 
 def margins(model: Model) -> Floats:
     """By machine and step, as a share of the limit. A follower gives what it is told, and needs none."""
@@ -79,6 +82,22 @@ def minimum(model: Model) -> None:
     planned = model.step > 0
     limit = Limit("minimum", [m.name for m in machines], rows * planned)
     model.program.limit(limit, margin * planned)
+
+
+def easing(model: Model) -> None:
+    """Followers hold their output until the next step, so easing cold load must not reverse a former."""
+    cold = model.site.cold_load
+    if not cold or all(c.hold_min is None and c.decay_min is None for c in (cold, *cold.group)):
+        return
+    followed = np.isin(np.arange(len(model.formers)), model.machine_former)
+    if not followed.any():
+        return
+    machines, kw = [model.machines[m] for m in model.formers], model.circuit.load_kw
+    eased = model.island_total(kw) - model.island_total(kw, EASING_STEPS * model.site.control.step_s)
+    floor = model.rated([min(machine.spec.p_kw[0], 0) for machine in machines])
+    rows = Rows.of(model.on[model.formers], floor) - Rows.of(model.p[model.formers]) + eased
+    planned = followed[:, None] & (model.step > 0) & (model.step <= model.horizon.steps)
+    model.program.limit(Limit("minimum", [machine.name for machine in machines], rows * planned))
 
 
 def _rise(model: Model) -> Rows:

@@ -76,6 +76,13 @@ def test_minimum(tmp_path):
     assert Strip(tmp_path, load("a", 100), generator=[unit(p_kw=[150, 500])]).milp_kw(2) == [0, 100]
 
 
+def test_easing(tmp_path):
+    # Each load falls from 200 to 100 kW within the step. The forming unit must be carrying all of that fall.
+    units_ = [unit(p_kw=[0, 250], max_overload=9), unit("f", black_start=False)]
+    strip = Strip(tmp_path, *HUNDREDS, generator=units_, cold_load={"factor": 2, "hold_min": 0.5})
+    assert strip.milp_kw(1) == [200]
+
+
 def test_load_step(tmp_path):
     assert Strip(tmp_path, *HUNDREDS, generator=[unit(max_load_step=0.25)]).milp_kw(2) == [200, 400]
 
