@@ -15,6 +15,8 @@ BLACKOUT_DEVICES = 3
 """No crew opens this share of an area's switches, and this many devices, at one moment."""
 OUT_OF_ORDER_S = 1.0
 """The reports of one moment may be this far apart, in any order."""
+SAME_SCAN_S = 0.1
+"""The time stamps of one moment may be this far apart."""
 LATE_REPORT_S = 60.0
 """How long the outage reports of a blackout may still be on their way."""
 
@@ -28,17 +30,21 @@ class Inquest:
         self._picture = picture
         before = {name for name in feeder.switches if state.was_closed(name)}
         starting = [name for name, intent in memory.intents.items() if intent.action.mode == "forming"]
-        sources = [name for name in sorted(feeder.substations) if name not in memory.lost]
+        sources = sorted(feeder.substations.keys() - (memory.lost - picture.substations))
         sources += [name for name, mode in sorted(memory.running.items()) if mode == "forming"]
         self._opened = sorted(filter(picture.is_open, before))
+        # An opening that we took for our own was a trip, if its indicator has lit since.
+        lit = faults.evidence(filter(picture.is_open, memory.explained), state.now).seen
+        relit = [n for n in sorted(lit - before) if not picture.energised.keys() >= set(self._grid.ends(n))]
         on = {*picture.substations, *picture.running, *picture.unknown}
         self._failed = [name for name in sources if name not in on]
         self._tree = self._grid.tree(
-            {name: feeder.block_of[name] for name in (*sources, *starting)}, before | picture.closed
+            {name: feeder.block_of[name] for name in (*sources, *starting)},
+            {*before, *picture.closed, *relit},
         )
         self._cuts = [
             feed
-            for feed in (*self._failed, *self._opened, *starting)
+            for feed in (*self._failed, *self._opened, *relit, *starting)
             if feed in self._tree.enters and self._tree.enters[feed] not in picture.energised
         ]
         nested = {feed for cut in self._cuts for feed in list(self._tree.feeds_from(cut))[1:]}
@@ -86,7 +92,7 @@ class Inquest:
         # A recloser that is opened by hand may show lockout too, but its indicator then says no.
         denied = {*evidence.clear, *evidence.silent}
         lockouts = self._picture.lockouts.intersection(self._opened, feeds) - denied
-        closings = [name for name in feeds if name in self._memory.closings and name not in denied]
+        closings = [name for name in feeds if name not in denied and self._closed_before(name, head)]
         if seen := {*evidence.seen, *lockouts}:
             evidence = replace(evidence, seen=seen)
             zones = {block for zone in locate(tree, head, evidence) for block in zone.blocks}
@@ -102,6 +108,12 @@ class Inquest:
                 else:
                     self._faults.mark(tree.below(name), Fault(how="tripped", ts=ts), entered_by=name)
                     self._tripped |= {head, *tree.feeds_from(name)}
+
+    def _closed_before(self, device: str, head: str) -> bool:
+        """Whether we had just closed it. A closing that took effect after the trip did not cause that."""
+        reading, tripped_at = self._state.status(device), self._memory.opened_at.get(head, math.inf)
+        after = reading is not None and reading.value and reading.since > tripped_at + SAME_SCAN_S
+        return device in self._memory.closings and not after
 
     def _place(self, head: str, evidence: Evidence, ts: float) -> None:
         self._faults.place(self._tree, head, evidence, ts)
@@ -123,10 +135,17 @@ class Inquest:
             faults &= self._faults.reported_blocks()
         failed = (name for name in self._failed if not (now := state.status(name)) or now.since <= by)
         beside = (state.picture.faulted & faults) | grid.blocks(failed)
-        behind = self._tree.below(switch) & faults if switch in self._cuts else set()
+        behind = self._still_fed_by(switch) & faults if switch in self._cuts else set()
         return not (
             beside.isdisjoint(grid.ends(switch)) and behind.isdisjoint(self._faults.reported_blocks())
         )
+
+    def _still_fed_by(self, switch: str) -> set[int]:
+        """The blocks behind it, less those that another opening had already cut off."""
+        opened_at, tree = self._memory.opened_at, self._tree
+        before = opened_at.get(switch, -math.inf) - OUT_OF_ORDER_S
+        earlier = (name for name in tree.feeds_from(switch) if opened_at.get(name, math.inf) < before)
+        return tree.below(switch).difference(*(tree.below(name) for name in earlier if name in self._opened))
 
     def _blacked_out(self) -> set[int]:
         """The blocks of each area in which nearly everything has let go at once."""
@@ -162,7 +181,9 @@ class Inquest:
         dead = self._cut_off_by(device)
         if not dead and device in state.feeder.switches:
             return
-        grace_s = LATE_REPORT_S if general else 0.0 if memory.surveyed else state.control.stale_after
+        # At a first start the outage reports may be on their way, unless we saw the switch open.
+        found_open = not memory.surveyed and device not in memory.opened_at
+        grace_s = LATE_REPORT_S if general else state.control.stale_after if found_open else 0.0
         memory.holds[device] = hold = Hold(
             blocks=self._grid.names(dead),
             ts=state.now,

@@ -240,6 +240,7 @@ class Commands:
         state, memory, action = self._state, self._memory, intent.action
         device = action.device
         del self._intents[device]
+        memory.outage = True  # A slow device may act after the outage has ended.
         state.telemetry.forgive_moves(device)
         if action.action in ("open", "close"):
             state.accept_position(device, action.action == "close")
@@ -249,6 +250,7 @@ class Commands:
             memory.running.pop(device, None)
             memory.set_points.pop(device, None)
             memory.started.discard(device)
+            memory.unit_trips.pop(device, None)
         elif action.action != "tap":
             memory.set_points[device] = action
             if action.action == "start" and action.mode:

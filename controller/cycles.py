@@ -11,6 +11,7 @@ from controller.outputs import PlanRequest, Publish
 from controller.picture import Picture
 from controller.returning import Return
 from controller.sequencer import Sequencer
+from controller.shedding import Shedding
 from controller.snapshots import Snapshots
 from controller.state import State
 from formulation.plan import Plan
@@ -44,6 +45,7 @@ class Cycles:
     def __init__(self, state: State, snapshots: Snapshots, sequencer: Sequencer, back: Return) -> None:
         self._state, self._memory = state, state.memory
         self._snapshots, self._sequencer, self._return = snapshots, sequencer, back
+        self._shedding = Shedding(state)
         self.out: _Cycle | None = None
         self.shown: Shown | None = None
         self.approval: Approval | None = None
@@ -178,7 +180,9 @@ class Cycles:
 
     def _request(self, why: str) -> None:
         state = self._state
-        snapshot = self._snapshots.freeze(self._sequencer.refused)
+        withheld = dict.fromkeys(self._shedding.waiting(), "shed twice or more, and left off for a while")
+        withheld |= dict.fromkeys(self._sequencer.refused, "refused by the interlock")
+        snapshot = self._snapshots.freeze(withheld)
         self.out = _Cycle(state.new_id(), snapshot, state.picture, state.now, state.upsets, self._memory.step)
         self.wanted, self._facts = None, state.picture.facts()
         self._overloaded = dict.fromkeys(self._overloaded, True)
@@ -289,6 +293,8 @@ class Cycles:
             may_drop_load=bool(plan.relief) or cycle.snapshot.goal == "normal",
             resting=cycle.snapshot.resting,
         )
+        if plan.relief:
+            self._shedding.note(plan.steps[0].actions)
         self._upsets_stepped = self._state.upsets
         authority = f"approval of {self.approval.plan}" if self.approval else "automatic"
         self._sequencer.start(cycle.id, plan.steps[0], permit, authority)

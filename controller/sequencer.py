@@ -144,7 +144,9 @@ class Sequencer:
                 rule=rule.__name__,
                 reason=reason,
             )
-            if rule not in interlock.FRESHNESS and action.device not in state.picture.locked:
+            # The next snapshot shows a locked or unavailable device for as long as it is so.
+            shown = action.device in state.picture.locked or action.device in state.picture.unavailable
+            if rule not in interlock.FRESHNESS and not shown:
                 self.refused[action.device] = f"{action.action} was refused: {reason}"
             self.abandon(f"the interlock refused to {action.action} {action.device}")
             return False

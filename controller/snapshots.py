@@ -69,7 +69,8 @@ class Snapshots:
         reporting = (name for name in state.picture.forming() if state.telemetry.reading(name, "kw"))
         return any(not self._measured(name, state.switched_at) for name in reporting)
 
-    def freeze(self, refused: Mapping[str, str]) -> Snapshot:
+    def freeze(self, withheld: Mapping[str, str]) -> Snapshot:
+        """`withheld` names the devices to plan around, each with the reason."""
         state, picture = self._state, self._state.picture
         demand = list(self._supply.demand())
         dark_s, back_s = self._supply.dark_and_back()
@@ -85,7 +86,7 @@ class Snapshots:
             locked={
                 **self._in_doubtful_blocks(),
                 **dict.fromkeys(self._left_running(), "running, though not by our command"),
-                **dict.fromkeys(refused, "refused by the interlock"),
+                **withheld,
                 **picture.locked,
             },
             faults=picture.faults,

@@ -6,13 +6,32 @@ from dataclasses import replace
 import numpy as np
 
 from formulation.state import State
-from formulation.topology import barred, feeds, neighbours, operable, stopped
+from formulation.topology import barred, far_end, feeds, neighbours, operable, stopped
+
+
+def _pinned(present: State) -> set[int]:
+    """The live blocks that must keep their present supply: a held one, once dark, could not be brought back."""
+    feeder, snapshot = present.feeder, present.snapshot
+    parents, abnormal = {}, set()
+    for block, feed in present.feeds.items():
+        if feed.switch:
+            parents[block] = far_end(feed.switch, block)
+        tied = feed.switch and (not feed.switch.normally_closed or parents[block] in abnormal)
+        if tied or feed.source in feeder.units:
+            abnormal.add(block)
+    pinned = sorted(abnormal.intersection(barred(feeder, snapshot, {})))
+    for block in pinned:
+        for switch, other in neighbours(feeder, block):
+            welded = switch.name in snapshot.closed and not operable(snapshot, switch.name)
+            if (welded or parents.get(block) == other) and other in abnormal and other not in pinned:
+                pinned.append(other)
+    return set(pinned)
 
 
 def _feeding(present: State) -> tuple[set[int], set[str]]:
     """The blocks that can have their normal supply, and the switches that feed all that stay live."""
     feeder, snapshot = present.feeder, present.snapshot
-    bars = barred(feeder, snapshot, present.feeds)
+    bars = {*barred(feeder, snapshot, present.feeds), *_pinned(present)}
     grid = [feeder.substations[name] for name in sorted(snapshot.live_substations)]
     reached, feeding = set(grid), set()
 

@@ -10,6 +10,19 @@ from formulation.plan import Action, Output, Stage, Step
 from formulation.state import State, charge
 from formulation.topology import feeds
 
+ALONE_SHARE = 0.9
+"""Of a forming unit's rating: the load that it is left with, allowing for losses and error."""
+
+
+def _needed_to_the_end(before: State, after: State, follower: str) -> bool:
+    """Whether its island is being stopped, with more load than the forming unit could bear alone."""
+    circuit, units = before.circuit, before.feeder.units
+    source = before.source_of(units[follower].block)
+    if source not in units or after.unit(source).mode:
+        return False
+    drawn = before.point.scale * before.fed_by([source])[circuit.shunt_block]
+    return bool(circuit.kva.real @ drawn > ALONE_SHARE * units[source].spec.p_kw[1])
+
 
 def _unit_actions(before: State, after: State) -> list[Action]:
     actions = []
@@ -18,6 +31,8 @@ def _unit_actions(before: State, after: State) -> list[Action]:
         kva = sum(now.kva, 0j)
         if was.mode and not now.mode:
             stage = Stage.STOP_FORMING if was.mode == "forming" else Stage.STOP_FOLLOWING
+            if name in before.following and _needed_to_the_end(before, after, name):
+                stage = Stage.STOP_FORMING
             actions.append(Action(name, "stop", stage))
         elif now.mode == "forming" and not was.mode:
             actions.append(Action(name, "start", Stage.START_FORMING, "forming", voltage_pu=now.voltage_pu))
@@ -27,7 +42,8 @@ def _unit_actions(before: State, after: State) -> list[Action]:
             actions.append(Action(name, "start", Stage.DISPATCH, "following", kva.real, kva.imag))
         elif now.mode == "following" and kva != sum(was.kva, 0j):
             actions.append(Action(name, "dispatch", Stage.DISPATCH, kw=kva.real, kvar=kva.imag))
-    return actions
+    # Of the units that stop together, a forming one goes first, so that it is never left with all the load.
+    return sorted(actions, key=lambda action: action.action == "stop" and action.device in before.following)
 
 
 def actions_between(before: State, after: State) -> tuple[Action, ...]:

@@ -147,6 +147,10 @@ class Referee:
             self._approved = [(a.device, a.action) for step in steps for a in step.actions]
         elif request.action == "release":
             self._crews.pop(request.element, None)
+        elif request.action == "reset" and request.element.startswith("bus."):
+            # An opening just after our closing is taken for a fault, and waits for an operator all the same.
+            section = self._model.section_of[request.element]
+            self._crews = {name: dead for name, dead in self._crews.items() if section not in dead}
         self._return_asked |= request.action == "return"
 
     def watch(self):
@@ -213,11 +217,12 @@ class Referee:
         for load in world.served(world.on | {device}) - world.served(world.on):
             source = world.islands(world.on | {device})[model.loads[load].section].sources[0]
             if source in truth.units:
-                step, at, started_at = self._pickups.get(source, (command.step, 0, 0))
-                same_run = started_at == truth.units[source].started_at
-                if same_run and step != command.step and command.ts < at + self._control.step_s - 1e-6:
+                step, at, started_at, closed = self._pickups.get(source, (command.step, 0, 0, set()))
+                taken = started_at == truth.units[source].started_at and closed & truth.closed
+                if taken and step != command.step and command.ts < at + self._control.step_s - 1e-6:
                     yield f"picks up on {source} only {command.ts - at:.2f} s after the last"
-                self._pickups[source] = command.step, command.ts, truth.units[source].started_at
+                closed = {device, *(closed if step == command.step else ())}
+                self._pickups[source] = command.step, command.ts, truth.units[source].started_at, closed
                 return
 
     def _weigh(self, entry):
@@ -226,7 +231,8 @@ class Referee:
             self.limits.append(entry)
             return
         done = next((e for e in reversed(self.happenings) if e.step is not None), None)
-        command, blind = self._last.get(done.element if done else None, (None, False))
+        device = entry.element if entry.text.startswith("told to") else done and done.element
+        command, blind = self._last.get(device, (None, False))
         by_hand = any(e.at == entry.at and e.kind == "event" for e in self.happenings[-20:])
         overtaken = command and any(
             e.kind in ("event", "trip", "reclose") and command.ts <= e.at < entry.at for e in self.happenings
