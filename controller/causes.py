@@ -178,7 +178,7 @@ class Inquest:
         general = blackout.issuperset(self._grid.ends(device))
         if general and memory.outage:
             return
-        dead = self._cut_off_by(device)
+        dead = self._cut_off_by(device, tripped=device in self._picture.lockouts or device in lit)
         if not dead and device in state.feeder.switches:
             return
         # At a first start the outage reports may be on their way, unless we saw the switch open.
@@ -193,15 +193,16 @@ class Inquest:
         )
         state.log("hold.placed", device=device, blocks=hold.blocks)
 
-    def _cut_off_by(self, device: str) -> set[int]:
+    def _cut_off_by(self, device: str, tripped: bool) -> set[int]:
         grid, picture = self._grid, self._picture
         if device not in self._state.feeder.switches:
             return set()
         if device in self._tree.enters:
             return self._tree.below(device).difference(picture.energised)
         # It was dead already. The side that it would have fed is where a crew would work.
+        # If it tripped, on a source that has since been stopped, the fault may be on either side.
         dead_ends = [end for end in grid.ends(device) if end not in picture.energised]
-        if grid.normal.enters.get(device) in dead_ends:
+        if grid.normal.enters.get(device) in dead_ends and not tripped:
             dead_ends = [grid.normal.enters[device]]
         return grid.reach(dead_ends, picture.closed).difference(picture.energised)
 

@@ -101,6 +101,9 @@ def keeps_faults_dead(case: Case) -> str | None:
         return f"{device} is faulted"
     if blocks := case.energises() & case.picture.faulted:
         return f"it could energise the faulted block {case.grid.names(blocks)[0]}"
+    live = case.picture.faulted.intersection(case.grid.ends(device), case.picture.energised)
+    if case.closes_switch and live:
+        return f"it would draw on the faulted block {case.grid.names(live)[0]}"
     return None
 
 

@@ -11,7 +11,7 @@ MOST_DOUBLINGS = 5
 
 
 class Shedding:
-    """A device that is shed a second time stays open for a while, and twice as long after each further time."""
+    """A device that is shed again stays open for a while, and twice as long after each further time."""
 
     def __init__(self, state: State) -> None:
         self._state = state

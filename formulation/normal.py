@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from formulation.state import State
-from formulation.topology import barred, far_end, feeds, neighbours, operable, stopped
+from formulation.topology import barred, far_end, fault_zones, feeds, neighbours, operable, stopped
 
 
 def _pinned(present: State) -> set[int]:
-    """The live blocks that must keep their present supply: a held one, once dark, could not be brought back."""
+    """The live blocks that must keep their present supply: a held one, once dark, must stay dark."""
     feeder, snapshot = present.feeder, present.snapshot
     parents, abnormal = {}, set()
     for block, feed in present.feeds.items():
@@ -31,7 +31,7 @@ def _pinned(present: State) -> set[int]:
 def _feeding(present: State) -> tuple[set[int], set[str]]:
     """The blocks that can have their normal supply, and the switches that feed all that stay live."""
     feeder, snapshot = present.feeder, present.snapshot
-    bars = {*barred(feeder, snapshot, present.feeds), *_pinned(present)}
+    bars = {*barred(feeder, snapshot, present.feeds), *fault_zones(feeder, snapshot), *_pinned(present)}
     grid = [feeder.substations[name] for name in sorted(snapshot.live_substations)]
     reached, feeding = set(grid), set()
 

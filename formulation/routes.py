@@ -15,7 +15,7 @@ import numpy as np
 from formulation.arrays import Bools
 from formulation.feeder import Switch
 from formulation.state import State, usable_kwh
-from formulation.topology import barred, far_end, neighbours, operable
+from formulation.topology import barred, far_end, fault_zones, neighbours, operable
 
 PATHS_PER_BLOCK = 6
 """Of the paths that enter the dead area by one switch, each block keeps at most this many: the
@@ -62,6 +62,7 @@ class Routes:
     ) -> None:
         self._state, self.longest_lag, self._paths, self._lean = state, longest_lag, paths, lean
         self.bars = barred(state.feeder, state.snapshot, state.feeds)
+        self._faulted = fault_zones(state.feeder, state.snapshot)
         self.complete = True
         self.all: list[Route] = []
         self._add_live()
@@ -107,6 +108,8 @@ class Routes:
         snapshot = state.snapshot
         if route.source in state.feeder.units and not operable(snapshot, route.source):
             return []
+        if route.block in self._faulted:
+            return []  # It is live only because the switch that feeds it cannot be opened.
         found = []
         for switch, block in neighbours(state.feeder, route.block):
             taken = block in path or block in state.feeds or block in self.bars or block in self._promised

@@ -66,6 +66,17 @@ def a_unit_started_onto_a_fault():
     return offer(bench, "start gen forming")
 
 
+@case(interlock.keeps_faults_dead)
+def a_closing_fed_through_a_faulted_block_that_cannot_be_cut_off():
+    bench = Bench()
+    bench.answering = False
+    bench.set("line.ab", local=True)
+    bench.outage("bus.b", faulted=True)
+    offer(bench, "open line.bc")
+    bench.run(2)
+    return offer(bench, "close line.bc")
+
+
 @case(interlock.keeps_held_blocks_dead)
 def a_tagged_block():
     bench = outage()

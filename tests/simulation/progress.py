@@ -16,7 +16,8 @@ def left_dark(rig, trouble):
     barred |= {model.section_of[name] for name in model.substations if name not in truth.live_substations}
     barred = _joined(rig, barred - truth.islands.keys(), fixed)
     scale = max([1.0, *(what.scale for what in trouble.befallen if isinstance(what, events.LoadChange))])
-    starts = [(at, island.sources[0]) for at, island in truth.islands.items()]
+    faulted = {model.section_of[name] for name in view.faults if _is_section(rig, name)}
+    starts = [(at, island.sources[0]) for at, island in truth.islands.items() if at not in faulted]
     for name, unit in truth.units.items():
         idle = unit.available and not unit.mode and not truth.is_live(name) and name not in fixed
         if idle and unit.spec.black_start:

@@ -217,12 +217,11 @@ class Referee:
         for load in world.served(world.on | {device}) - world.served(world.on):
             source = world.islands(world.on | {device})[model.loads[load].section].sources[0]
             if source in truth.units:
-                step, at, started_at, closed = self._pickups.get(source, (command.step, 0, 0, set()))
-                taken = started_at == truth.units[source].started_at and closed & truth.closed
-                if taken and step != command.step and command.ts < at + self._control.step_s - 1e-6:
-                    yield f"picks up on {source} only {command.ts - at:.2f} s after the last"
-                closed = {device, *(closed if step == command.step else ())}
-                self._pickups[source] = command.step, command.ts, truth.units[source].started_at, closed
+                sent = self._pickups.setdefault((source, truth.units[source].started_at), {})
+                taken = [c.ts for name, c in sent.items() if name in truth.closed and c.step != command.step]
+                if taken and command.ts < max(taken) + self._control.step_s - 1e-6:
+                    yield f"picks up on {source} only {command.ts - max(taken):.2f} s after the last"
+                sent[device] = command
                 return
 
     def _weigh(self, entry):
