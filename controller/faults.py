@@ -77,12 +77,17 @@ class Faults:
         self._state.touch()
 
     def review(self) -> None:
-        """Follow up the indicators that had not reported since their trip."""
+        """Follow up the indicators that had not reported since their trip, or that spoke too soon."""
         for key, trip in list(self._memory.trips.items()):
-            self._review(key, trip)
+            if (corrected := self._corrected(key, trip)) or trip.waiting:
+                self._review(key, trip, corrected)
+            elif self._state.now > trip.ts + self._state.control.stale_after:
+                self._memory.trips.pop(key, None)
 
-    def _review(self, key: str, trip: Trip) -> None:
+    def _review(self, key: str, trip: Trip, corrected: Set[str]) -> None:
         state, tree = self._state, trip_tree(self._grid, trip)
+        trip.clear -= {feed for switch in corrected for feed in tree.feeds_from(switch)}
+        trip.waiting |= corrected
         behind = [feed for switch in sorted(trip.waiting) for feed in tree.feeds_from(switch)]
         evidence = self.evidence(behind, trip.ts)
         evidence = replace(evidence, clear={s for s in evidence.clear if not self._may_have_reset(s, trip)})
@@ -100,8 +105,12 @@ class Faults:
             )
             state.upsets += 1
             self._place(key, trip, self.evidence(trip.enters, trip.ts).silent - trip.clear)
-        if not trip.waiting:
-            self._memory.trips.pop(key, None)
+
+    def _corrected(self, key: str, trip: Trip) -> set[str]:
+        """The switches out of the zone that said "no fault" and have lit since. No new fault can do that."""
+        zone = (name for name, fault in self._memory.faults.items() if fault.trip == key)
+        ways_out = trip.clear.intersection(switch for name in zone for switch in trip.leaves.get(name, ()))
+        return set(self.evidence(ways_out, trip.ts).seen)
 
     def _may_have_reset(self, switch: str, trip: Trip) -> bool:
         """Indicators reset with time. After a long gap, "no fault" counts only while another is still set."""
@@ -131,8 +140,7 @@ class Faults:
                 fault = Fault(how="located", ts=trip.ts, trip=key)
                 why = {"entered_by": zone.entry, "seen": sorted(trip.seen), "awaiting": sorted(zone.waiting)}
                 self.mark(zone.blocks, fault, **why)
-        if trip.waiting:
-            self._memory.trips[key] = trip
+                self._memory.trips[key] = trip
 
     def reported_blocks(self) -> set[int]:
         names = (name for name in self._memory.faults if name not in self._state.feeder.units)

@@ -38,7 +38,7 @@ class Hold(BaseModel):
 
 
 class Trip(BaseModel):
-    """A located fault whose zone rests on indicators that have not reported since the trip."""
+    """A located fault whose zone rests on indicators that may have more to say."""
 
     head: str
     ts: float

@@ -95,6 +95,19 @@ def test_an_indicator_whose_report_is_late_moves_the_fault():
     assert bench.sent == ["open line.bc", "close line.ab"]
 
 
+def test_an_indicator_that_lights_after_denying_the_fault_moves_it():
+    bench = Bench()
+    bench.stuck.add("line.bc")
+    bench.fault_in_b()
+    bench.run(3, lambda: bench.sent)
+    assert set(bench.view.faults) == {"bus.b"}
+    bench.set("line.bc", fault_seen=True)
+    bench.stuck.clear()
+    bench.run(40)
+    assert set(bench.view.faults) == {"bus.c"}
+    assert "close line.tie" not in bench.sent and bench.sent[-1] == "close line.ab"
+
+
 @pytest.mark.parametrize("gap", ["restart", "broker"])
 @pytest.mark.parametrize(
     ("gap_s", "reset", "zone"), [(1, False, "b"), (1, True, "b"), (100, False, "b"), (100, True, "bc")]
