@@ -68,6 +68,7 @@ class Inquest:
         lit = self._faults.evidence(state.feeder.switches, state.now).seen
         for head in self._heads:
             self._seek_fault(head)
+        self._seek_fault_behind_lost_supply()
         caused = [name for name in self._opened if self._has_cause(name)]
         if caused or self._failed or not state.feeder.substations:
             memory.outage = True
@@ -117,9 +118,24 @@ class Inquest:
 
     def _place(self, head: str, evidence: Evidence, ts: float) -> None:
         self._faults.place(self._tree, head, evidence, ts)
-        self._tripped |= {
-            cut for cut in self._cuts if not evidence.seen.isdisjoint(self._tree.feeds_from(cut))
-        } & {*self._tree.feeds_from(head)}
+        behind = {cut: {*self._tree.feeds_from(cut)} for cut in self._cuts}
+        passed = {cut for cut in behind.keys() & behind[head] if not evidence.seen.isdisjoint(behind[cut])}
+        # One that denies the fault did not clear it, if another further on did.
+        self._tripped |= {c for c in passed if c not in evidence.clear or passed & behind[c] == {c}}
+
+    def _seek_fault_behind_lost_supply(self) -> None:
+        """A supply that comes back onto a fault may trip again before it is ever reported live."""
+        state, picture = self._state, self._picture
+        known = {*self._tree.enters.values(), *picture.energised}
+        lost = {name: state.feeder.block_of[name] for name in sorted(self._memory.lost)}
+        lost = {name: block for name, block in lost.items() if block not in known}
+        tree = self._grid.tree(lost, {*picture.closed, *self._opened})
+        for name in filter(tree.enters.__contains__, lost):
+            feeds = [feed for feed in tree.feeds_from(name) if tree.enters[feed] not in known]
+            seen = self._faults.evidence(feeds, state.now).seen
+            if lit := [reading for feed in seen if (reading := state.telemetry.reading(feed, "fault_seen"))]:
+                ts = min(reading.since for reading in lit)
+                self._faults.place(tree, name, self._faults.evidence(feeds, ts), ts)
 
     def _has_cause(self, switch: str) -> bool:
         """It cleared a fault, or it lets go of one, or of a source that has just failed."""

@@ -76,5 +76,6 @@ def largest_verified_part(
                 good, kept, best = size, found[0], [found[1]]
             else:
                 bad = size
-            size = (good + bad) // 2
+            # Light states are quick to solve and likely to hold, so something is in hand early.
+            size = (good + bad) // 2 if good >= 0 else bad // 4
     return kept, passed + best

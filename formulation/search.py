@@ -126,8 +126,9 @@ class Search:
         held: Found | None = None
         failed: tuple[Found, Checked] | None = None
         outcome: Outcome | None = None
-        proofs = 0
+        proofs, longest_s, late = 0, 0.0, False
         for round_ in range(MOST_ROUNDS):
+            left_s = watch.left_s
             model = feedback.model()
             stages = Stages(model, problem.build(model, feedback.rows, feedback.cuts), watch)
             self._small = stages.small
@@ -156,13 +157,15 @@ class Search:
                 failed = found, next(checked for _, checked in failures if not checked.passed)
             elif not proofs:
                 held = found
-            if watch.left_s < SALVAGE_SHARE * watch.deadline_s:
+            # A power flow near collapse can take seconds, and cannot be interrupted.
+            longest_s = max(longest_s, left_s - watch.left_s)
+            if late := watch.left_s - longest_s < SALVAGE_SHARE * watch.deadline_s:
                 break
             for step, checked in failures:
                 feedback.learn(found.model, found.values, step, checked)
         if held:
             return replace(held, status="feasible")
-        return self._salvage(*failed) if failed else found
+        return self._salvage(*failed, late) if failed else found
 
     def _tidied(self, stages: Stages, outcome: Outcome, checked: Found) -> Found:
         """The plan with the fewest operations, if that holds as well as the one that was `checked`."""
@@ -230,7 +233,7 @@ class Search:
         network = [violation for violation in checked.worse if violation.kind in NETWORK_KINDS]
         return replace(checked, worse=network) if network else None
 
-    def _salvage(self, found: Found, failure: Checked) -> Found:
+    def _salvage(self, found: Found, failure: Checked, late: bool) -> Found:
         why = str(failure.worse[0]) if failure.solved else "the power flow does not converge"
         with self._watch.stage("check"):
             values, checks = largest_verified_part(
@@ -238,4 +241,5 @@ class Search:
             )
         acted = not np.array_equal(values, found.model.program.rest)
         reason = f"{'only part of the plan' if acted else 'no plan'} passed the nonlinear check: {why}"
+        reason += "; a longer control.deadline_s may find more" * late
         return Found(found.model, values, "feasible" if acted else "failed", 1.0, checks, reason)

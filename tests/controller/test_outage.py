@@ -176,6 +176,25 @@ def test_a_source_that_is_lost_just_after_a_closing_has_found_a_fault(indicators
     assert set(bench.view.faults) == {f"bus.{name}" for name in f"{condemned}c"}
 
 
+def test_a_supply_that_comes_back_onto_a_fault_is_known_by_the_indicators():
+    bench = Bench()
+    bench.set(GRID, live=False)
+    bench.run(20)
+    bench.set("line.head", fault_seen=True)
+    bench.set("line.ab", fault_seen=True)
+    bench.run(20)
+    assert set(bench.view.faults) == {"bus.b"}
+
+
+def test_an_opening_that_denies_the_fault_is_a_crews_if_another_switch_cleared_it():
+    bench = Bench()
+    bench.set("line.head", closed=False)
+    bench.lock_out("line.ab", "line.ab")
+    bench.lock_out("line.bc", "line.bc")
+    bench.run(40)
+    assert bench.active("hold") == {"line.head"} and "close line.head" not in bench.sent
+
+
 def test_a_breaker_that_still_shows_lockout_may_have_found_a_second_fault():
     bench = Bench()
     bench.stuck.add("line.ab")

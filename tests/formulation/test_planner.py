@@ -226,6 +226,23 @@ def test_the_largest_verified_part_is_taken_when_rounds_run_out(tmp_path, monkey
     assert "only part of the plan passed the nonlinear check: rating at line.tie" in plan.reason
 
 
+def test_no_round_is_begun_that_a_slow_power_flow_would_take_past_the_deadline(tmp_path):
+    strip = Strip(
+        tmp_path, load("c1", 200), load("c2", 100), load("c3", 90), "line.tie.emergamps=45", tie=True
+    )
+    solve, spent = strip.flow.solve, []
+
+    def slowly(point):
+        spent.append(4.5 if point.scale.sum() == 3 else 0.1)
+        return solve(point)
+
+    strip.flow.solve = slowly
+    planner = Planner(strip.feeder, strip.flow, lambda: sum(spent))
+    plan = planner.plan(strip.snapshot(["bus.b"], "normal"), deadline_s=10)
+    assert kw(plan)[0] == 300 and plan.steps[0].verified
+    assert "a longer control.deadline_s" in plan.reason
+
+
 def test_a_passed_deadline_never_gives_an_unchecked_action(tmp_path):
     strip = Strip(tmp_path, load("c1", 200), load("c2", 160), "line.tie.emergamps=45", tie=True)
     hurried = Planner(strip.feeder, strip.flow, itertools.count(0.0, 5.0).__next__)

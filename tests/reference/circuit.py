@@ -319,17 +319,13 @@ class Circuit:
         self._set_controls(state, self.healthy.controls | (controls or {}))
         self._set_units(state, live)
         converged = self._settle()
-        if any(not converged or self._fed_backwards(name) for name in self._reversible):
-            # A reversible control remembers its direction, and only a new compile makes it forget.
+        if self._reversible and (not converged or state.forming or state.closed - self.normally_closed):
+            # A reversible control remembers even a passing reversal, and only a new compile makes it forget.
             Circuit.compiled = None
         if not converged:
             return None
         reading = self._reading(live, state.forming)
         return reading if np.isfinite(list(reading.voltage_pu.values())).all() else None
-
-    def _fed_backwards(self, name):
-        self.dss.Circuit.SetActiveElement(name)
-        return name in self._on and self.dss.CktElement.TotalPowers()[0] < 0
 
     def _connect(self, state, live, scale):
         """Whatever is dead is taken out of the circuit, so that no floating section is left to solve."""
