@@ -128,7 +128,7 @@ class Search:
         outcome: Outcome | None = None
         proofs, longest_s, late = 0, 0.0, False
         for round_ in range(MOST_ROUNDS):
-            left_s = watch.left_s
+            checked_s = watch.timing().check_s
             model = feedback.model()
             stages = Stages(model, problem.build(model, feedback.rows, feedback.cuts), watch)
             self._small = stages.small
@@ -158,7 +158,7 @@ class Search:
             elif not proofs:
                 held = found
             # A power flow near collapse can take seconds, and cannot be interrupted.
-            longest_s = max(longest_s, left_s - watch.left_s)
+            longest_s = max(longest_s, watch.timing().check_s - checked_s)
             if late := watch.left_s - longest_s < SALVAGE_SHARE * watch.deadline_s:
                 break
             for step, checked in failures:
