@@ -11,7 +11,7 @@ from tests.simulation.seeds import run_seed
 
 QUICK = range(16)
 RARE = (1186, 1448, 1458, 1516, 1700, 1856, 1943, 1948, 1966, 2007, 2036, 2230, 2535, 3149, 3173, 3315)
-RARE += (3388, 3485, 3575, 3647, 5856, 5861, 10208, 20605, 20788)
+RARE += (3388, 3485, 3575, 3647, 5856, 5861, 10208, 20605, 20788, 34503)
 """Coincidences that under one seed in a thousand meets, such as a trip under our own opening."""
 RETURNS = (326, 532, 1107, 2263, 3681)
 """Islands whose forming unit would be overloaded if its followers were stopped first."""
