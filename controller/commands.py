@@ -134,7 +134,7 @@ class Commands:
         elif intent.tries >= TRIES and device not in self._memory.given_up:
             reason = f"It did not confirm {intent.action.action} in {TRIES} tries"
             give_up(self._state, device, reason, plan=intent.plan)
-        if intent.action.action == "close" and intent.source in self._state.feeder.units:
+        if intent.action.action == "close" and intent.source and intent.source in self._state.feeder.units:
             # It may have closed unheard, so its unit rests as if it had.
             loaded_at = self._memory.loaded_at
             loaded_at[intent.source] = max(intent.sent, loaded_at.get(intent.source, intent.sent))
