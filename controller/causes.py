@@ -118,8 +118,9 @@ class Inquest:
 
     def _place(self, head: str, evidence: Evidence, ts: float) -> None:
         self._faults.place(self._tree, head, evidence, ts)
-        behind = {cut: {*self._tree.feeds_from(cut)} for cut in self._cuts}
-        passed = {cut for cut in behind.keys() & behind[head] if not evidence.seen.isdisjoint(behind[cut])}
+        cuts = set(self._tree.feeds_from(head)).intersection(self._cuts)
+        behind = {cut: set(self._tree.feeds_from(cut)) for cut in cuts}
+        passed = {cut for cut in cuts if not evidence.seen.isdisjoint(behind[cut])}
         # One that denies the fault did not clear it, if another further on did.
         self._tripped |= {c for c in passed if c not in evidence.clear or passed & behind[c] == {c}}
 

@@ -188,3 +188,24 @@ class Bench:
     @property
     def view(self):
         return self.core.view(self.now)
+
+
+def islanded():
+    """The grid is lost, and `gen` carries c alone."""
+    bench = Bench(generator=UNITS)
+    bench.answering = False
+    bench.set(GRID, live=False)
+    offer(bench, "open line.bc", "open line.head", "open line.ad", "start gen forming")
+    bench.run(2)
+    return bench
+
+
+def await_request(bench):
+    asked = len(bench.logged("plan.ready"))
+    bench.run(90, lambda: len(bench.all(PlanRequest)) > asked)
+
+
+def offer(bench, *actions, verified=True):
+    await_request(bench)
+    bench.answer(forged(*actions, verified=verified))
+    return bench

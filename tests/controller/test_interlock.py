@@ -3,8 +3,7 @@
 import pytest
 
 from controller import interlock
-from controller.outputs import PlanRequest
-from tests.controller.bench import GRID, UNITS, Bench, forged
+from tests.controller.bench import GRID, UNITS, Bench, await_request, islanded, offer
 
 CASES = {}
 
@@ -22,27 +21,6 @@ def outage():
     bench.answering = False
     bench.fault_in_b()
     bench.set("line.bc", closed=False)
-    return bench
-
-
-def islanded():
-    """The grid is lost, and `gen` carries c alone."""
-    bench = Bench(generator=UNITS)
-    bench.answering = False
-    bench.set(GRID, live=False)
-    offer(bench, "open line.bc", "open line.head", "open line.ad", "start gen forming")
-    bench.run(2)
-    return bench
-
-
-def await_request(bench):
-    asked = len(bench.logged("plan.ready"))
-    bench.run(90, lambda: len(bench.all(PlanRequest)) > asked)
-
-
-def offer(bench, *actions, verified=True):
-    await_request(bench)
-    bench.answer(forged(*actions, verified=verified))
     return bench
 
 

@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 
-from tests.controller.bench import GRID, STEP_S, forged
-from tests.controller.test_interlock import await_request, islanded, offer
+from tests.controller.bench import GRID, STEP_S, await_request, forged, islanded, offer
 
 
 def shed(bench):

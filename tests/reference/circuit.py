@@ -232,11 +232,10 @@ class Circuit:
             )
         self._on = {name for name, element in self.elements.items() if element.enabled} | set(self.controlled)
         self._scale = {}
-        self._reversible = [
-            name
-            for control, name in self.controlled.items()
-            if kind_of(control) == "regcontrol" and self._property(control, "reversible") in ("yes", "true")
-        ]
+        self._reversible = any(
+            kind_of(control) == "regcontrol" and self._property(control, "reversible") in ("yes", "true")
+            for control in self.controlled
+        )
         Circuit.compiled = self
 
     def engine(self):

@@ -10,13 +10,11 @@ def left_dark(rig, trouble):
     """Whatever the controller keeps dead must be explained by the truth, or by one of its alarms."""
     truth, model, view = rig.truth, rig.truth.model, rig.view
     fixed = {*truth.tags, *truth.local, *rig.active("given_up"), *rig.active("hold")}
-    barred = {
-        model.section_of[name] for name in (*view.faults, *view.holds, *truth.tags) if _is_section(rig, name)
-    }
+    faulted = _sections(rig, view.faults)
+    barred = faulted | _sections(rig, (*view.holds, *truth.tags))
     barred |= {model.section_of[name] for name in model.substations if name not in truth.live_substations}
     barred = _joined(rig, barred - truth.islands.keys(), fixed)
     scale = max([1.0, *(what.scale for what in trouble.befallen if isinstance(what, events.LoadChange))])
-    faulted = {model.section_of[name] for name in view.faults if _is_section(rig, name)}
     starts = [(at, island.sources[0]) for at, island in truth.islands.items() if at not in faulted]
     for name, unit in truth.units.items():
         idle = unit.available and not unit.mode and not truth.is_live(name) and name not in fixed
@@ -47,9 +45,13 @@ def unfounded(rig, trouble):
                 yield f"{name} is taken to be faulted, but the fault is at {faults[0].element}"
 
 
-def _is_section(rig, name):
+def _sections(rig, names):
     model = rig.truth.model
-    return name not in model.machines and (name not in model.breakers or name in rig.truth.closed)
+    return {
+        model.section_of[name]
+        for name in names
+        if name not in model.machines and (name not in model.breakers or name in rig.truth.closed)
+    }
 
 
 def _neighbours(rig, section):
