@@ -4,8 +4,8 @@ import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from config.errors import InputError
-from formulation.plan import Plan
+from ssr.config.errors import InputError
+from ssr.formulation.plan import Plan
 
 Cell = str | int | float | None
 

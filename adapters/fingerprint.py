@@ -2,7 +2,7 @@
 
 import hashlib
 
-from formulation.feeder import Feeder
+from ssr.formulation.feeder import Feeder
 
 
 def fingerprint(feeder: Feeder) -> str:

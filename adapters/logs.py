@@ -10,7 +10,7 @@ from typing import Any, TextIO
 
 import structlog
 
-from adapters.phrases import printable
+from ssr.adapters.phrases import printable
 
 log = structlog.get_logger()
 

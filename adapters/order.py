@@ -4,10 +4,10 @@ import textwrap
 from collections.abc import Iterator
 from itertools import groupby
 
-from adapters.phrases import action_text, printable
-from adapters.web.report import shortfalls
-from formulation.feeder import Feeder
-from formulation.plan import Plan, Stage, Step
+from ssr.adapters.phrases import action_text, printable
+from ssr.adapters.web.report import shortfalls
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.plan import Plan, Stage, Step
 
 WIDTH = 100
 MOST_NAMES = 12

@@ -2,20 +2,20 @@
 
 from pathlib import Path
 
-from adapters.opendss.compiling import load_model, new_engine, require_convergence, set_closed
-from adapters.opendss.flow import OpenDssFlow
-from adapters.opendss.inventory import take_inventory
-from adapters.opendss.reader import read_network
-from adapters.opendss.script import Engine
-from config.errors import InputError
-from config.loading import load_site
-from config.site import Site
-from config.text import find_file
-from formulation.binding import bind, matching
-from formulation.feeder import Feeder
-from formulation.flow import PowerFlow
-from formulation.inventory import Inventory
-from formulation.network import Network
+from ssr.adapters.opendss.compiling import load_model, new_engine, require_convergence, set_closed
+from ssr.adapters.opendss.flow import OpenDssFlow
+from ssr.adapters.opendss.inventory import take_inventory
+from ssr.adapters.opendss.reader import read_network
+from ssr.adapters.opendss.script import Engine
+from ssr.config.errors import InputError
+from ssr.config.loading import load_site
+from ssr.config.site import Site
+from ssr.config.text import find_file
+from ssr.formulation.binding import bind, matching
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.flow import PowerFlow
+from ssr.formulation.inventory import Inventory
+from ssr.formulation.network import Network
 
 
 def open_site(site: Site | Path | str, engine: Engine | None = None) -> tuple[Feeder, PowerFlow]:

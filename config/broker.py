@@ -6,8 +6,8 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
-from config.errors import InputError
-from config.schema import FilePath, Section
+from ssr.config.errors import InputError
+from ssr.config.schema import FilePath, Section
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
 
-from config.errors import InputError
-from config.tables import Table, read_table
+from ssr.config.errors import InputError
+from ssr.config.tables import Table, read_table
 
 Points = tuple[tuple[float, float], ...]
 """Rising times in seconds, each with the output as a share of rating."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import StringConstraints, model_validator
 
-from config.schema import FilePath, Name, Section
+from ssr.config.schema import FilePath, Name, Section
 
 Text = Annotated[str, StringConstraints(strip_whitespace=True)]
 CodecName = Literal["native", "mapped", "sparkplug"]

@@ -7,10 +7,10 @@ from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
-from config.errors import InputError
-from config.hints import hint
-from config.site import Site
-from config.text import read_text
+from ssr.config.errors import InputError
+from ssr.config.hints import hint
+from ssr.config.site import Site
+from ssr.config.text import read_text
 
 CASES = Path(__file__).parent / "cases"
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from config.errors import InputError
-from config.gateway import CodecName, PointRow, is_topic
-from config.hints import hint
-from config.places import Place, Scalar, comparable, literal, parse_place
-from config.site import Site
-from config.tables import Row, Table, flag, read_table
+from ssr.config.errors import InputError
+from ssr.config.gateway import CodecName, PointRow, is_topic
+from ssr.config.hints import hint
+from ssr.config.places import Place, Scalar, comparable, literal, parse_place
+from ssr.config.site import Site
+from ssr.config.tables import Row, Table, flag, read_table
 
 COMMAND = "command."
 UNKNOWN = "unknown"

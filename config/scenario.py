@@ -6,12 +6,12 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
-from config.errors import InputError
-from config.hints import hint
-from config.loading import load_toml
-from config.schema import Fraction, Name, NonNegative, Positive, Section
-from config.site import ColdLoad
-from config.text import find_file
+from ssr.config.errors import InputError
+from ssr.config.hints import hint
+from ssr.config.loading import load_toml
+from ssr.config.schema import Fraction, Name, NonNegative, Positive, Section
+from ssr.config.site import ColdLoad
+from ssr.config.text import find_file
 
 BUNDLED = Path(__file__).parent / "scenarios"
 

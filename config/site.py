@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
-from config.broker import Broker
-from config.gateway import Gateway
-from config.schema import FilePath, Fraction, Name, NonNegative, Positive, Range, Section
+from ssr.config.broker import Broker
+from ssr.config.gateway import Gateway
+from ssr.config.schema import FilePath, Fraction, Name, NonNegative, Positive, Range, Section
 
 SITE_VERSION = 1
 

@@ -10,9 +10,9 @@ from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
-from config.errors import InputError
-from config.hints import hint
-from config.text import read_text
+from ssr.config.errors import InputError
+from ssr.config.hints import hint
+from ssr.config.text import read_text
 
 SEPARATORS = ",;\t|"
 HEADER_WITHIN_ROWS = 50

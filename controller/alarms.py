@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from controller.meters import Meters
-from controller.outputs import Alarm
-from controller.picture import LIVE_PU
-from controller.state import State
-from controller.telemetry import POINTS
+from ssr.controller.meters import Meters
+from ssr.controller.outputs import Alarm
+from ssr.controller.picture import LIVE_PU
+from ssr.controller.state import State
+from ssr.controller.telemetry import POINTS
 
 Cause = tuple[str, str, str]
 """The kind, the element and the text."""

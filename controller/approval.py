@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from formulation.feeder import Feeder
-from formulation.plan import Action, Plan
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.plan import Action, Plan
 
 SET_POINT_SHARE = 0.1
 """Of a unit's rating: how far a set-point may move from the approved one, which was a forecast."""

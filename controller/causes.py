@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-from controller.commands import give_up
-from controller.faults import Faults
-from controller.location import Evidence, locate
-from controller.memory import Fault, Hold
-from controller.state import State
+from ssr.controller.commands import give_up
+from ssr.controller.faults import Faults
+from ssr.controller.location import Evidence, locate
+from ssr.controller.memory import Fault, Hold
+from ssr.controller.state import State
 
 BLACKOUT_SHARE = 0.8
 BLACKOUT_DEVICES = 3

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from controller.memory import Intent
-from controller.outputs import Command
-from controller.state import State
-from controller.telemetry import Reading
-from formulation.plan import Action
+from ssr.controller.memory import Intent
+from ssr.controller.outputs import Command
+from ssr.controller.state import State
+from ssr.controller.telemetry import Reading
+from ssr.formulation.plan import Action
 
 TRIES = 2
 OUTPUT_TOLERANCE = 0.03

@@ -7,24 +7,24 @@ same outputs. `now` is Unix seconds, and never goes backwards.
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from config.site import Mode
-from controller import alarms, events
-from controller.commands import as_command
-from controller.cycles import Cycles
-from controller.desk import Desk
-from controller.disturbance import Watch
-from controller.faults import Faults
-from controller.listening import Listening
-from controller.memory import Memory, recall
-from controller.meters import Meters
-from controller.outputs import Command, Output, Save
-from controller.returning import Return
-from controller.sequencer import Sequencer
-from controller.snapshots import Snapshots
-from controller.state import State
-from controller.supply import SupplyHistory
-from controller.view import Activity, UnitView, View
-from formulation.feeder import Feeder
+from ssr.config.site import Mode
+from ssr.controller import alarms, events
+from ssr.controller.commands import as_command
+from ssr.controller.cycles import Cycles
+from ssr.controller.desk import Desk
+from ssr.controller.disturbance import Watch
+from ssr.controller.faults import Faults
+from ssr.controller.listening import Listening
+from ssr.controller.memory import Memory, recall
+from ssr.controller.meters import Meters
+from ssr.controller.outputs import Command, Output, Save
+from ssr.controller.returning import Return
+from ssr.controller.sequencer import Sequencer
+from ssr.controller.snapshots import Snapshots
+from ssr.controller.state import State
+from ssr.controller.supply import SupplyHistory
+from ssr.controller.view import Activity, UnitView, View
+from ssr.formulation.feeder import Feeder
 
 JOURNAL_RETRY_S = 5.0
 

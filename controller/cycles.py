@@ -4,18 +4,18 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from controller.approval import Approval, all_actions, needs_approval, same_operations
-from controller.events import Planned
-from controller.interlock import Permit
-from controller.outputs import PlanRequest, Publish
-from controller.picture import Picture
-from controller.returning import Return
-from controller.sequencer import Sequencer
-from controller.shedding import Shedding
-from controller.snapshots import Snapshots
-from controller.state import State
-from formulation.plan import Plan
-from formulation.snapshot import Snapshot
+from ssr.controller.approval import Approval, all_actions, needs_approval, same_operations
+from ssr.controller.events import Planned
+from ssr.controller.interlock import Permit
+from ssr.controller.outputs import PlanRequest, Publish
+from ssr.controller.picture import Picture
+from ssr.controller.returning import Return
+from ssr.controller.sequencer import Sequencer
+from ssr.controller.shedding import Shedding
+from ssr.controller.snapshots import Snapshots
+from ssr.controller.state import State
+from ssr.formulation.plan import Plan
+from ssr.formulation.snapshot import Snapshot
 
 WORKER_START_S = 60.0
 """On top of the deadline: a worker that was killed must load the model again before it answers."""

@@ -3,16 +3,16 @@
 import math
 from typing import get_args
 
-from config.hints import hint
-from config.site import Mode
-from controller.cycles import Cycles
-from controller.disturbance import Watch
-from controller.events import Request
-from controller.faults import Faults
-from controller.outputs import Answer
-from controller.returning import Return
-from controller.sequencer import Sequencer
-from controller.state import State
+from ssr.config.hints import hint
+from ssr.config.site import Mode
+from ssr.controller.cycles import Cycles
+from ssr.controller.disturbance import Watch
+from ssr.controller.events import Request
+from ssr.controller.faults import Faults
+from ssr.controller.outputs import Answer
+from ssr.controller.returning import Return
+from ssr.controller.sequencer import Sequencer
+from ssr.controller.state import State
 
 MODES: tuple[Mode, ...] = get_args(Mode)
 REMEMBERED = 32

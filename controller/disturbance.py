@@ -1,9 +1,9 @@
 """Notice what moves without our command, and wait until protection has finished with it."""
 
-from controller.causes import Inquest
-from controller.faults import Faults
-from controller.listening import Listening
-from controller.state import State
+from ssr.controller.causes import Inquest
+from ssr.controller.faults import Faults
+from ssr.controller.listening import Listening
+from ssr.controller.state import State
 
 BURST_S = 0.2
 """Even after a lockout: the reports of the other indicators travel with it, in any order."""

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
-from formulation.plan import Plan
-from formulation.snapshot import UnitMode
+from ssr.formulation.plan import Plan
+from ssr.formulation.snapshot import UnitMode
 
 Quality = Literal["good", "bad", "stale"]
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Set
 from dataclasses import replace
 
-from controller.events import Outage
-from controller.grid import Tree
-from controller.location import Evidence, Zone, locate
-from controller.memory import Fault, Trip
-from controller.picture import trip_tree
-from controller.state import State
+from ssr.controller.events import Outage
+from ssr.controller.grid import Tree
+from ssr.controller.location import Evidence, Zone, locate
+from ssr.controller.memory import Fault, Trip
+from ssr.controller.picture import trip_tree
+from ssr.controller.state import State
 
 MOST_STRANGERS = 20
 

@@ -4,7 +4,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from formulation.feeder import Feeder
+from ssr.formulation.feeder import Feeder
 
 Kind = Literal["switch", "load", "capacitor", "unit", "substation", "regulator", "bus"]
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
 
-from controller.grid import Grid
-from controller.picture import Picture
-from formulation.plan import Action
+from ssr.controller.grid import Grid
+from ssr.controller.picture import Picture
+from ssr.formulation.plan import Action
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """After a start or a loss of the broker: hear from the field before deciding anything."""
 
-from controller.state import State
+from ssr.controller.state import State
 
 
 class Listening:

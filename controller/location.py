@@ -3,7 +3,7 @@
 from collections.abc import Set
 from dataclasses import dataclass
 
-from controller.grid import Tree
+from ssr.controller.grid import Tree
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, PlainSerializer, ValidationError
 
-from config.errors import InputError
-from config.site import Mode
-from formulation.plan import Action
-from formulation.snapshot import UnitMode
+from ssr.config.errors import InputError
+from ssr.config.site import Mode
+from ssr.formulation.plan import Action
+from ssr.formulation.snapshot import UnitMode
 
 MEMORY_VERSION = 1
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from controller.events import Meter
-from controller.state import State
+from ssr.controller.events import Meter
+from ssr.controller.state import State
 
 MOST_METERS = 250_000
 """In all. Beyond it new meters are dropped, so that made-up names cannot fill the memory."""

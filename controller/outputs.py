@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from formulation.plan import Action, Plan
-from formulation.snapshot import Snapshot
+from ssr.formulation.plan import Action, Plan
+from ssr.formulation.snapshot import Snapshot
 
 Level = Literal["debug", "info", "warning", "error"]
 
@@ -62,7 +62,7 @@ class Publish:
 
 @dataclass(frozen=True, slots=True)
 class Alarm:
-    """Raised once and cleared once. A `Log` goes with each; `controller.vocabulary` lists the kinds."""
+    """Raised once and cleared once. A `Log` goes with each; `ssr.controller.vocabulary` lists the kinds."""
 
     kind: str
     element: str
@@ -90,7 +90,7 @@ class Answer:
 
 @dataclass(frozen=True, slots=True)
 class Log:
-    """`controller.vocabulary` lists the events. The fields are JSON values."""
+    """`ssr.controller.vocabulary` lists the events. The fields are JSON values."""
 
     event: str
     level: Level

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
-from controller.grid import Grid, Tree
-from controller.memory import Memory, Trip
-from controller.telemetry import POINTS, Telemetry
-from formulation.snapshot import UnitMode
+from ssr.controller.grid import Grid, Tree
+from ssr.controller.memory import Memory, Trip
+from ssr.controller.telemetry import POINTS, Telemetry
+from ssr.formulation.snapshot import UnitMode
 
 LIVE_PU = 0.5
 

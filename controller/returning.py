@@ -2,7 +2,7 @@
 
 import math
 
-from controller.state import State
+from ssr.controller.state import State
 
 
 class Return:

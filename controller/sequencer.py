@@ -3,12 +3,12 @@
 from collections import deque
 from dataclasses import dataclass, field, replace
 
-from controller import interlock
-from controller.commands import Commands
-from controller.interlock import Case, Permit
-from controller.memory import Intent
-from controller.state import State
-from formulation.plan import Action, Step
+from ssr.controller import interlock
+from ssr.controller.commands import Commands
+from ssr.controller.interlock import Case, Permit
+from ssr.controller.memory import Intent
+from ssr.controller.state import State
+from ssr.formulation.plan import Action, Step
 
 MOST_IN_FLIGHT = 200
 """Well within what a broker queues for a gateway."""

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from controller.state import State
-from formulation.plan import Action
+from ssr.controller.state import State
+from ssr.formulation.plan import Action
 
 FIRST_WAIT_STEPS = 10
 MOST_DOUBLINGS = 5

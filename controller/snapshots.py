@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from controller.events import Forecast
-from controller.state import State
-from controller.supply import SupplyHistory
-from formulation.limits import IDLE_SHARE, negative_sequence
-from formulation.snapshot import Snapshot, UnitState
-from formulation.state import drain_kw
+from ssr.controller.events import Forecast
+from ssr.controller.state import State
+from ssr.controller.supply import SupplyHistory
+from ssr.formulation.limits import IDLE_SHARE, negative_sequence
+from ssr.formulation.snapshot import Snapshot, UnitState
+from ssr.formulation.state import drain_kw
 
 UNBALANCE_NOISE = 0.002
 STANDING_WAIT_S = 1.0

@@ -3,13 +3,13 @@
 from collections import Counter
 from typing import Any
 
-from controller.grid import Grid
-from controller.memory import Memory
-from controller.outputs import Log, Output
-from controller.picture import Painter, Picture
-from controller.telemetry import POINTS, Reading, Telemetry
-from controller.vocabulary import EVENTS
-from formulation.feeder import Feeder
+from ssr.controller.grid import Grid
+from ssr.controller.memory import Memory
+from ssr.controller.outputs import Log, Output
+from ssr.controller.picture import Painter, Picture
+from ssr.controller.telemetry import POINTS, Reading, Telemetry
+from ssr.controller.vocabulary import EVENTS
+from ssr.formulation.feeder import Feeder
 
 
 class State:

@@ -7,12 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from config.site import ColdLoadCurve
-from controller.memory import Supply
-from controller.meters import Meters
-from controller.picture import Picture
-from controller.state import State
-from formulation.demand import cold_load
+from ssr.config.site import ColdLoadCurve
+from ssr.controller.memory import Supply
+from ssr.controller.meters import Meters
+from ssr.controller.picture import Picture
+from ssr.controller.state import State
+from ssr.formulation.demand import cold_load
 
 REAL_CHANGE = 0.2
 """More than a difference of voltage explains."""

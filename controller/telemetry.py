@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from config.site import Control
-from controller.events import Report
-from controller.grid import Kind
+from ssr.config.site import Control
+from ssr.controller.events import Report
+from ssr.controller.grid import Kind
 
 POINTS: Mapping[Kind, tuple[str, ...]] = {
     "switch": ("closed", "fault_seen", "lockout", "local"),

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from config.site import Mode
-from controller.outputs import Alarm, Command
-from formulation.plan import Plan
-from formulation.snapshot import UnitMode
+from ssr.config.site import Mode
+from ssr.controller.outputs import Alarm, Command
+from ssr.formulation.plan import Plan
+from ssr.formulation.snapshot import UnitMode
 
 Activity = Literal[
     "listening", "watching", "settling", "planning", "waiting", "awaiting_approval", "switching"

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from controller.outputs import Level
+from ssr.controller.outputs import Level
 
 EVENTS: Mapping[str, tuple[Level, str]] = {
     "listening.finished": ("info", "Enough is known to decide. `unheard` lists the devices still silent."),

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from formulation.arrays import Complexes
-from formulation.circuit import Circuit
-from formulation.feeder import Feeder, Switch
-from formulation.flow import OperatingPoint, PowerFlow, Solved
-from formulation.linearflow import LinearFlow
-from formulation.snapshot import Snapshot
-from formulation.state import State
-from formulation.topology import far_end
+from ssr.formulation.arrays import Complexes
+from ssr.formulation.circuit import Circuit
+from ssr.formulation.feeder import Feeder, Switch
+from ssr.formulation.flow import OperatingPoint, PowerFlow, Solved
+from ssr.formulation.linearflow import LinearFlow
+from ssr.formulation.snapshot import Snapshot
+from ssr.formulation.state import State
+from ssr.formulation.topology import far_end
 
 LOAD_RISE = 1.2
 TRANSFERS_TRIED = 4

@@ -7,14 +7,14 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from config.errors import InputError
-from config.hints import hint
-from config.site import Generator, Site
-from formulation.arrays import Floats, Ints
-from formulation.blocks import find_blocks, phase_nodes
-from formulation.feeder import Feeder, Unit
-from formulation.inventory import Inventory
-from formulation.network import Network
+from ssr.config.errors import InputError
+from ssr.config.hints import hint
+from ssr.config.site import Generator, Site
+from ssr.formulation.arrays import Floats, Ints
+from ssr.formulation.blocks import find_blocks, phase_nodes
+from ssr.formulation.feeder import Feeder, Unit
+from ssr.formulation.inventory import Inventory
+from ssr.formulation.network import Network
 
 _MOST_HINTS = 10
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import networkx as nx
 import numpy as np
 
-from formulation.arrays import Ints
-from formulation.feeder import Block, Switch
-from formulation.network import GROUND, Branch, Network
+from ssr.formulation.arrays import Ints
+from ssr.formulation.feeder import Block, Switch
+from ssr.formulation.network import GROUND, Branch, Network
 
 
 def find_blocks(

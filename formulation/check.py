@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from formulation.arrays import Complexes, Floats
-from formulation.flow import PowerFlow, Solved
-from formulation.limits import (
+from ssr.formulation.arrays import Complexes, Floats
+from ssr.formulation.flow import PowerFlow, Solved
+from ssr.formulation.limits import (
     IDLE_SHARE,
     NETWORK_KINDS,
     NetworkLimits,
@@ -14,8 +14,8 @@ from formulation.limits import (
     negative_sequence,
     step_limits,
 )
-from formulation.state import State, charge, drain_kw, usable_kwh
-from formulation.topology import barred
+from ssr.formulation.state import State, charge, drain_kw, usable_kwh
+from ssr.formulation.topology import barred
 
 KW_TOLERANCE = 0.02
 """Set-points are rounded to less than this."""

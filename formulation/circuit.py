@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from formulation.arrays import Bools, Complexes, Floats, Ints, Sparse
-from formulation.feeder import Feeder
-from formulation.network import GROUND
+from ssr.formulation.arrays import Bools, Complexes, Floats, Ints, Sparse
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.network import GROUND
 
 DIRECTIONS = 6
 """Leg voltages lie along six lines 30° apart: three to ground and three between phases."""

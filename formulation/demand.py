@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from config.site import ColdLoadCurve
-from formulation.arrays import Floats
-from formulation.circuit import Circuit
-from formulation.snapshot import Snapshot
+from ssr.config.site import ColdLoadCurve
+from ssr.formulation.arrays import Floats
+from ssr.formulation.circuit import Circuit
+from ssr.formulation.snapshot import Snapshot
 
 
 def by_shunt(circuit: Circuit, values: Mapping[str, float], default: float) -> Floats:

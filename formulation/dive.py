@@ -7,10 +7,10 @@ iterations. CVXPY cannot keep a basis, so this one step speaks to HiGHS itself.
 import highspy
 import numpy as np
 
-from formulation.arrays import Bools, Floats
-from formulation.matrices import Matrices, Reduced
-from formulation.program import TOLERANCE
-from formulation.solver import INFEASIBLE, OUT_OF_TIME, Outcome
+from ssr.formulation.arrays import Bools, Floats
+from ssr.formulation.matrices import Matrices, Reduced
+from ssr.formulation.program import TOLERANCE
+from ssr.formulation.solver import INFEASIBLE, OUT_OF_TIME, Outcome
 
 SINGLE_DECISIONS = 20
 """After this many, the whole ones are fixed together, which ends a long chase among equal choices."""

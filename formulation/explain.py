@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from formulation.arrays import Floats
-from formulation.model import Model
-from formulation.plan import Unserved
-from formulation.program import ONE, TOLERANCE
-from formulation.state import State
-from formulation.topology import Bar, barred, neighbours
+from ssr.formulation.arrays import Floats
+from ssr.formulation.model import Model
+from ssr.formulation.plan import Unserved
+from ssr.formulation.program import ONE, TOLERANCE
+from ssr.formulation.state import State
+from ssr.formulation.topology import Bar, barred, neighbours
 
 LATER = Bar("horizon", "planned for a later step")
 

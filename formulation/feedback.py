@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from formulation.arrays import Bools, Floats
-from formulation.check import Checked
-from formulation.constraints.network import BackOff, NetworkRow, measured
-from formulation.limits import IDLE_SHARE, NETWORK_KINDS, Violation, negative_sequence
-from formulation.linearflow import LinearFlow
-from formulation.model import Correction, Horizon, Model
-from formulation.routes import Routes
-from formulation.slopes import excess_scale, slopes_of
+from ssr.formulation.arrays import Bools, Floats
+from ssr.formulation.check import Checked
+from ssr.formulation.constraints.network import BackOff, NetworkRow, measured
+from ssr.formulation.limits import IDLE_SHARE, NETWORK_KINDS, Violation, negative_sequence
+from ssr.formulation.linearflow import LinearFlow
+from ssr.formulation.model import Correction, Horizon, Model
+from ssr.formulation.routes import Routes
+from ssr.formulation.slopes import excess_scale, slopes_of
 
 ROWS_PER_CHECK = 24
 ROW_MARGIN = {"undervoltage": 0.01, "overvoltage": 0.01, "rating": 0.05}

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from config.site import Generator, Site
-from formulation.arrays import Floats, Ints
-from formulation.network import Network
+from ssr.config.site import Generator, Site
+from ssr.formulation.arrays import Floats, Ints
+from ssr.formulation.network import Network
 
 
 @dataclass(frozen=True, slots=True)

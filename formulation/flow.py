@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from formulation.arrays import Bools, Complexes, Floats
+from ssr.formulation.arrays import Bools, Complexes, Floats
 
 
 @dataclass(frozen=True, eq=False)

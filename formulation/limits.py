@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from config.site import Generator
-from formulation.arrays import Complexes, Floats
-from formulation.circuit import Circuit
-from formulation.feeder import Feeder
-from formulation.state import State
+from ssr.config.site import Generator
+from ssr.formulation.arrays import Complexes, Floats
+from ssr.formulation.circuit import Circuit
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.state import State
 
 ALPHA = np.exp(2j * np.pi / 3)
 

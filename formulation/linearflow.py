@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from formulation.arrays import Complexes, Floats, Ints, Sparse
-from formulation.circuit import Circuit, incidence, leaky
-from formulation.flow import OperatingPoint
-from formulation.network import GROUND
+from ssr.formulation.arrays import Complexes, Floats, Ints, Sparse
+from ssr.formulation.circuit import Circuit, incidence, leaky
+from ssr.formulation.flow import OperatingPoint
+from ssr.formulation.network import GROUND
 
 STIFF_S = 1e6
 """The admittance behind which a forming unit holds its voltage."""

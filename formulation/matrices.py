@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from formulation.arrays import Bools, Floats, Ints, Sparse
-from formulation.program import TOLERANCE, Program, Rows
+from ssr.formulation.arrays import Bools, Floats, Ints, Sparse
+from ssr.formulation.program import TOLERANCE, Program, Rows
 
 
 @dataclass(frozen=True, eq=False)

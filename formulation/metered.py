@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from formulation.circuit import Circuit
-from formulation.flow import PowerFlow
-from formulation.linearflow import zip_loads
-from formulation.snapshot import Snapshot
-from formulation.state import State
+from ssr.formulation.circuit import Circuit
+from ssr.formulation.flow import PowerFlow
+from ssr.formulation.linearflow import zip_loads
+from ssr.formulation.snapshot import Snapshot
+from ssr.formulation.state import State
 
 MOST_ROUNDS = 3
 CLOSE_ENOUGH = 0.003

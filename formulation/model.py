@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from config.site import Generator
-from formulation.arrays import Bools, Complexes, Floats, Ints
-from formulation.demand import level, recovery, served_scale
-from formulation.limits import step_limits
-from formulation.program import ONE, ZERO, Program, Rows
-from formulation.routes import NO_PARENT, Routes, start_lag, startable
-from formulation.state import State
-from formulation.topology import operable
+from ssr.config.site import Generator
+from ssr.formulation.arrays import Bools, Complexes, Floats, Ints
+from ssr.formulation.demand import level, recovery, served_scale
+from ssr.formulation.limits import step_limits
+from ssr.formulation.program import ONE, ZERO, Program, Rows
+from ssr.formulation.routes import NO_PARENT, Routes, start_lag, startable
+from ssr.formulation.state import State
+from ssr.formulation.topology import operable
 
 NEVER = 10**6
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from formulation.arrays import Complexes, Floats, Ints
+from ssr.formulation.arrays import Complexes, Floats, Ints
 
 GROUND = -1
 """The node index of the earth."""

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from formulation.state import State
-from formulation.topology import barred, far_end, fault_zones, feeds, neighbours, operable, stopped
+from ssr.formulation.state import State
+from ssr.formulation.topology import barred, far_end, fault_zones, feeds, neighbours, operable, stopped
 
 
 def _pinned(present: State) -> set[int]:

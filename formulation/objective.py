@@ -5,12 +5,12 @@ Costs are counted in the smallest load served for one step, so that the solver's
 
 import numpy as np
 
-from formulation.arrays import Floats, Ints
-from formulation.constraints.islands import awaited, closed_dead_switches, shunt_powered
-from formulation.feeder import Switch
-from formulation.model import Model
-from formulation.program import ZERO, Rows
-from formulation.routes import NO_PARENT
+from ssr.formulation.arrays import Floats, Ints
+from ssr.formulation.constraints.islands import awaited, closed_dead_switches, shunt_powered
+from ssr.formulation.feeder import Switch
+from ssr.formulation.model import Model
+from ssr.formulation.program import ZERO, Rows
+from ssr.formulation.routes import NO_PARENT
 
 OPERATION = 0.01
 START = 1.5 * OPERATION

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Literal
 
-from formulation.arrays import Floats
-from formulation.snapshot import UnitMode
+from ssr.formulation.arrays import Floats
+from ssr.formulation.snapshot import UnitMode
 
 PLAN_VERSION = 1
 

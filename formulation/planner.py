@@ -7,25 +7,25 @@ from time import perf_counter
 
 import numpy as np
 
-from formulation import explain
-from formulation.check import Checked, Checker
-from formulation.circuit import Circuit
-from formulation.demand import served_scale
-from formulation.feeder import Feeder
-from formulation.flow import PowerFlow
-from formulation.limits import NetworkLimits
-from formulation.metered import at_nominal_voltage
-from formulation.normal import returns
-from formulation.plan import Plan, Status, Step
-from formulation.readout import states
-from formulation.relief import relieve
-from formulation.search import Found
-from formulation.snapshot import Snapshot
-from formulation.state import State
-from formulation.steps import actions_between, make_step
-from formulation.stopwatch import Stopwatch
-from formulation.strategy import restore
-from formulation.topology import isolated
+from ssr.formulation import explain
+from ssr.formulation.check import Checked, Checker
+from ssr.formulation.circuit import Circuit
+from ssr.formulation.demand import served_scale
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.flow import PowerFlow
+from ssr.formulation.limits import NetworkLimits
+from ssr.formulation.metered import at_nominal_voltage
+from ssr.formulation.normal import returns
+from ssr.formulation.plan import Plan, Status, Step
+from ssr.formulation.readout import states
+from ssr.formulation.relief import relieve
+from ssr.formulation.search import Found
+from ssr.formulation.snapshot import Snapshot
+from ssr.formulation.state import State
+from ssr.formulation.steps import actions_between, make_step
+from ssr.formulation.stopwatch import Stopwatch
+from ssr.formulation.strategy import restore
+from ssr.formulation.topology import isolated
 
 LONGEST_WAIT_S = 12 * 3600.0
 """Cold load that takes longer than this to ease is not waited for."""

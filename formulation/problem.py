@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from formulation.constraints import energy, islands, network, units
-from formulation.matrices import Matrices, assemble
-from formulation.model import Model
-from formulation.objective import set_objective
+from ssr.formulation.constraints import energy, islands, network, units
+from ssr.formulation.matrices import Matrices, assemble
+from ssr.formulation.model import Model
+from ssr.formulation.objective import set_objective
 
 
 def build(

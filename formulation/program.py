@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from formulation.arrays import Floats, Ints, Sparse
+from ssr.formulation.arrays import Floats, Ints, Sparse
 
 ZERO, ONE = 0, 1
 """Columns fixed at these values, which stand in for a decision already made."""

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from formulation.arrays import Bools, Floats
-from formulation.model import Model
-from formulation.snapshot import UnitState
-from formulation.state import State, aged
-from formulation.topology import neighbours, operable, stopped, stranded_followers
+from ssr.formulation.arrays import Bools, Floats
+from ssr.formulation.model import Model
+from ssr.formulation.snapshot import UnitState
+from ssr.formulation.state import State, aged
+from ssr.formulation.topology import neighbours, operable, stopped, stranded_followers
 
 WHOLE = 0.999
 """A forecast shows a load as served only when all of it is."""

@@ -1,12 +1,12 @@
 """Opening and shedding, as the last resort against a limit that is already broken."""
 
-from formulation.check import Checker
-from formulation.limits import SHED_KINDS
-from formulation.model import Horizon
-from formulation.routes import Routes
-from formulation.search import Found, Search
-from formulation.steps import actions_between
-from formulation.stopwatch import Stopwatch
+from ssr.formulation.check import Checker
+from ssr.formulation.limits import SHED_KINDS
+from ssr.formulation.model import Horizon
+from ssr.formulation.routes import Routes
+from ssr.formulation.search import Found, Search
+from ssr.formulation.steps import actions_between
+from ssr.formulation.stopwatch import Stopwatch
 
 UNDERVOLTAGE_BEFORE_SHEDDING_PU = 0.001
 """No customer is cut off for a shortfall smaller than the model's own error."""

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from formulation.arrays import Bools
-from formulation.feeder import Switch
-from formulation.state import State, usable_kwh
-from formulation.topology import barred, far_end, fault_zones, neighbours, operable
+from ssr.formulation.arrays import Bools
+from ssr.formulation.feeder import Switch
+from ssr.formulation.state import State, usable_kwh
+from ssr.formulation.topology import barred, far_end, fault_zones, neighbours, operable
 
 PATHS_PER_BLOCK = 6
 """Of the paths that enter the dead area by one switch, each block keeps at most this many: the

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from formulation.arrays import Bools, Floats, Ints
-from formulation.check import Checked, Checker
-from formulation.model import Model
-from formulation.program import ONE
-from formulation.readout import states
-from formulation.stopwatch import Stopwatch
+from ssr.formulation.arrays import Bools, Floats, Ints
+from ssr.formulation.check import Checked, Checker
+from ssr.formulation.model import Model
+from ssr.formulation.program import ONE
+from ssr.formulation.readout import states
+from ssr.formulation.stopwatch import Stopwatch
 
 
 def _held_from(model: Model, values: Floats, step: int) -> Floats:

@@ -4,22 +4,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from formulation import problem
-from formulation.arrays import Floats
-from formulation.check import Checked, Checker
-from formulation.feedback import Feedback
-from formulation.limits import NETWORK_KINDS
-from formulation.model import Horizon, Model
-from formulation.objective import step_weights
-from formulation.plan import Status
-from formulation.program import ONE, TOLERANCE
-from formulation.readout import states
-from formulation.routes import Routes
-from formulation.salvage import largest_verified_part
-from formulation.solver import Outcome
-from formulation.stages import Stages
-from formulation.state import State
-from formulation.stopwatch import Stopwatch
+from ssr.formulation import problem
+from ssr.formulation.arrays import Floats
+from ssr.formulation.check import Checked, Checker
+from ssr.formulation.feedback import Feedback
+from ssr.formulation.limits import NETWORK_KINDS
+from ssr.formulation.model import Horizon, Model
+from ssr.formulation.objective import step_weights
+from ssr.formulation.plan import Status
+from ssr.formulation.program import ONE, TOLERANCE
+from ssr.formulation.readout import states
+from ssr.formulation.routes import Routes
+from ssr.formulation.salvage import largest_verified_part
+from ssr.formulation.solver import Outcome
+from ssr.formulation.stages import Stages
+from ssr.formulation.state import State
+from ssr.formulation.stopwatch import Stopwatch
 
 MOST_ROUNDS = 16
 LOOK_AHEAD_ROUNDS = 8

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from formulation.check import Checker
-from formulation.model import Horizon
-from formulation.program import TOLERANCE
-from formulation.routes import PATHS_PER_BLOCK, Routes
-from formulation.search import Found, Search
-from formulation.state import State
-from formulation.steps import actions_between
-from formulation.stopwatch import Stopwatch
+from ssr.formulation.check import Checker
+from ssr.formulation.model import Horizon
+from ssr.formulation.program import TOLERANCE
+from ssr.formulation.routes import PATHS_PER_BLOCK, Routes
+from ssr.formulation.search import Found, Search
+from ssr.formulation.state import State
+from ssr.formulation.steps import actions_between
+from ssr.formulation.stopwatch import Stopwatch
 
 SHORT_HORIZON = 2
 CYCLE_COLUMNS = 1800

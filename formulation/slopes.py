@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from formulation.arrays import Bools, Complexes, Floats, Ints, Sparse
-from formulation.circuit import DIRECTIONS, Circuit, direction, incidence
-from formulation.constraints.network import Slopes
-from formulation.limits import Violation
-from formulation.linearflow import LinearFlow, unit_legs
-from formulation.model import Model
-from formulation.network import GROUND
-from formulation.routes import NO_PARENT
+from ssr.formulation.arrays import Bools, Complexes, Floats, Ints, Sparse
+from ssr.formulation.circuit import DIRECTIONS, Circuit, direction, incidence
+from ssr.formulation.constraints.network import Slopes
+from ssr.formulation.limits import Violation
+from ssr.formulation.linearflow import LinearFlow, unit_legs
+from ssr.formulation.model import Model
+from ssr.formulation.network import GROUND
+from ssr.formulation.routes import NO_PARENT
 
 PER_PU = 100.0
 """Rows are in per cent of nominal voltage or of rated current, which keeps them well scaled."""

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.hstack import hstack
 
-from formulation.arrays import Floats
-from formulation.matrices import Matrices
-from formulation.plan import Status
+from ssr.formulation.arrays import Floats
+from ssr.formulation.matrices import Matrices
+from ssr.formulation.plan import Status
 
 FEASIBLE_SOLUTION = 2
 """HiGHS's `primal_solution_status`. At the time limit CVXPY reports zeros as if they were a solution."""

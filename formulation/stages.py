@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from formulation.arrays import Floats, Ints
-from formulation.constraints.islands import shunt_powered
-from formulation.dive import dive
-from formulation.matrices import Matrices
-from formulation.model import Model
-from formulation.objective import OPERATION, plain_worth
-from formulation.program import ONE, TOLERANCE, Rows
-from formulation.readout import WHOLE
-from formulation.solver import Outcome, solve
-from formulation.stopwatch import Stopwatch
+from ssr.formulation.arrays import Floats, Ints
+from ssr.formulation.constraints.islands import shunt_powered
+from ssr.formulation.dive import dive
+from ssr.formulation.matrices import Matrices
+from ssr.formulation.model import Model
+from ssr.formulation.objective import OPERATION, plain_worth
+from ssr.formulation.program import ONE, TOLERANCE, Rows
+from ssr.formulation.readout import WHOLE
+from ssr.formulation.solver import Outcome, solve
+from ssr.formulation.stopwatch import Stopwatch
 
 LOAD_GAP = 0.45
 """Under half of the smallest load for one step, whatever the weights of the others."""

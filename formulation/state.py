@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from config.site import Generator
-from formulation.arrays import Bools
-from formulation.circuit import Circuit
-from formulation.demand import served_scale
-from formulation.feeder import Feeder
-from formulation.flow import OperatingPoint
-from formulation.snapshot import Snapshot, UnitState
-from formulation.topology import feeds, runs
+from ssr.config.site import Generator
+from ssr.formulation.arrays import Bools
+from ssr.formulation.circuit import Circuit
+from ssr.formulation.demand import served_scale
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.flow import OperatingPoint
+from ssr.formulation.snapshot import Snapshot, UnitState
+from ssr.formulation.topology import feeds, runs
 
 
 class State:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from formulation.check import Checked
-from formulation.plan import Action, Output, Stage, Step
-from formulation.state import State, charge
-from formulation.topology import feeds
+from ssr.formulation.check import Checked
+from ssr.formulation.plan import Action, Output, Stage, Step
+from ssr.formulation.state import State, charge
+from ssr.formulation.topology import feeds
 
 ALONE_SHARE = 0.9
 """Of a forming unit's rating: the load that it is left with, allowing for losses and error."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Literal
 
-from formulation.plan import Timing
+from ssr.formulation.plan import Timing
 
 
 class Stopwatch:

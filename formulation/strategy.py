@@ -4,20 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from formulation import problem
-from formulation.check import Checker
-from formulation.feedback import Feedback
-from formulation.model import Horizon
-from formulation.program import ONE, TOLERANCE
-from formulation.readout import WHOLE
-from formulation.routes import Routes
-from formulation.search import Found, Search
-from formulation.sizing import CYCLE_COLUMNS, WHOLE_COLUMNS, fitting_routes, slow_to_start, smallest_search
-from formulation.solver import solve
-from formulation.stages import PROOF_NODES
-from formulation.state import State
-from formulation.steps import actions_between
-from formulation.stopwatch import Stopwatch
+from ssr.formulation import problem
+from ssr.formulation.check import Checker
+from ssr.formulation.feedback import Feedback
+from ssr.formulation.model import Horizon
+from ssr.formulation.program import ONE, TOLERANCE
+from ssr.formulation.readout import WHOLE
+from ssr.formulation.routes import Routes
+from ssr.formulation.search import Found, Search
+from ssr.formulation.sizing import (
+    CYCLE_COLUMNS,
+    WHOLE_COLUMNS,
+    fitting_routes,
+    slow_to_start,
+    smallest_search,
+)
+from ssr.formulation.solver import solve
+from ssr.formulation.stages import PROOF_NODES
+from ssr.formulation.state import State
+from ssr.formulation.steps import actions_between
+from ssr.formulation.stopwatch import Stopwatch
 
 DEADBAND = 0.02
 """The share of its rating by which a unit is not worth dispatching."""

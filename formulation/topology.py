@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from formulation.feeder import Feeder, Switch
-from formulation.snapshot import Snapshot, UnitState
+from ssr.formulation.feeder import Feeder, Switch
+from ssr.formulation.snapshot import Snapshot, UnitState
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,8 +7,8 @@ import subprocess
 import time
 from pathlib import Path
 
-from adapters.mqtt.client import Connection, Message
-from config.broker import Broker
+from ssr.adapters.mqtt.client import Connection, Message
+from ssr.config.broker import Broker
 from tests.needs import program
 
 

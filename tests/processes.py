@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from config.loading import site_path
+from ssr.config.loading import site_path
 from tests.broker import wait_for
 
 SSR = str(Path(sys.executable).parent / "ssr")

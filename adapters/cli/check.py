@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from adapters.cli.options import JsonOption
-from config.errors import InputError
-from config.loading import salvage_site, site_path
-from config.site import Site
-from config.text import read_text
+from ssr.adapters.cli.options import JsonOption
+from ssr.config.errors import InputError
+from ssr.config.loading import salvage_site, site_path
+from ssr.config.site import Site
+from ssr.config.text import read_text
 
 if TYPE_CHECKING:
-    from formulation.feeder import Feeder
-    from formulation.flow import PowerFlow
+    from ssr.formulation.feeder import Feeder
+    from ssr.formulation.flow import PowerFlow
 
 
 def check(
@@ -36,9 +36,9 @@ def check(
     ] = None,
 ) -> None:
     """Validate a site or a model, and report what the planner will work with."""
-    from adapters.cli.progress import working
-    from adapters.intake.report import REPORT_VERSION, report_lines, survey
-    from adapters.mqtt.commissioning import commission
+    from ssr.adapters.cli.progress import working
+    from ssr.adapters.intake.report import REPORT_VERSION, report_lines, survey
+    from ssr.adapters.mqtt.commissioning import commission
 
     try:
         with working(f"Reading {site_or_model}"):
@@ -70,10 +70,10 @@ def _is_model(path: Path) -> bool:
 
 def _open(site_or_model: str) -> "tuple[Feeder, PowerFlow, dict[str, list[str]]]":
     """A mistyped key does not hide the errors that only the model can show."""
-    from adapters.intake.draft import open_model
-    from adapters.mqtt.codecs import check_gateway
-    from adapters.sites import open_site
-    from config.forecast import read_forecast
+    from ssr.adapters.intake.draft import open_model
+    from ssr.adapters.mqtt.codecs import check_gateway
+    from ssr.adapters.sites import open_site
+    from ssr.config.forecast import read_forecast
 
     if _is_model(Path(site_or_model)):
         draft = open_model(Path(site_or_model))
@@ -97,7 +97,7 @@ def _open(site_or_model: str) -> "tuple[Feeder, PowerFlow, dict[str, list[str]]]
 
 def _credentials(site: Site) -> Iterator[str]:
     """Only a warning: a site is often checked by a user, or on a machine, that cannot read the secrets."""
-    from adapters.mqtt.credentials import load_credentials
+    from ssr.adapters.mqtt.credentials import load_credentials
 
     try:
         load_credentials(site.broker)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from config.errors import InputError
+from ssr.config.errors import InputError
 
 
 def demo(
@@ -34,14 +34,14 @@ def demo(
 
     from rich.console import Console
 
-    from adapters.demo.broker import BrokerError
-    from adapters.demo.plot import choose
-    from adapters.demo.screen import Screen
-    from adapters.demo.show import Show
-    from adapters.journal.format import JournalError
-    from adapters.logs import configure_logging
-    from adapters.web.address import parse_address
-    from adapters.worker.supervisor import WorkerError
+    from ssr.adapters.demo.broker import BrokerError
+    from ssr.adapters.demo.plot import choose
+    from ssr.adapters.demo.screen import Screen
+    from ssr.adapters.demo.show import Show
+    from ssr.adapters.journal.format import JournalError
+    from ssr.adapters.logs import configure_logging
+    from ssr.adapters.web.address import parse_address
+    from ssr.adapters.worker.supervisor import WorkerError
 
     address = parse_address(http) if http else None
     loaded, script = choose(site, scenario)

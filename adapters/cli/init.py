@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from config.errors import InputError
+from ssr.config.errors import InputError
 
 
 class PointMap(StrEnum):
@@ -40,9 +40,9 @@ def init(
 
 
 def _draft_site(model: Path, output: Path | None, points: PointMap | None, force: bool) -> None:
-    from adapters.cli.progress import working
-    from adapters.intake.draft import open_model, site_name, site_text
-    from adapters.mqtt.starter import starter_section, write_starter_map
+    from ssr.adapters.cli.progress import working
+    from ssr.adapters.intake.draft import open_model, site_name, site_text
+    from ssr.adapters.mqtt.starter import starter_section, write_starter_map
 
     default = f"{site_name(model)}.toml"
     target = output / default if output and output.is_dir() else output or Path(default)
@@ -71,10 +71,10 @@ def _draft_site(model: Path, output: Path | None, points: PointMap | None, force
 
 def _draft_map(site_file: Path, output: Path | None, points: PointMap, force: bool) -> None:
     """The site file is the user's own by now, so it is left as it is."""
-    from adapters.cli.progress import working
-    from adapters.mqtt.starter import starter_section, write_starter_map
-    from adapters.sites import open_site
-    from config.loading import load_site
+    from ssr.adapters.cli.progress import working
+    from ssr.adapters.mqtt.starter import starter_section, write_starter_map
+    from ssr.adapters.sites import open_site
+    from ssr.config.loading import load_site
 
     default = _map_beside(site_file)
     target = output / default.name if output and output.is_dir() else output or default

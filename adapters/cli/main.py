@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from config.errors import InputError
+from ssr.config.errors import InputError
 
 COMMANDS = ("demo", "init", "check", "plan", "study", "run", "simulate", "status", "operate", "replay")
 
@@ -20,7 +20,7 @@ def build(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_root)
     for name in names:
-        command = getattr(importlib.import_module(f"adapters.cli.{name}"), name)
+        command = getattr(importlib.import_module(f"ssr.adapters.cli.{name}"), name)
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
         else:

@@ -4,10 +4,10 @@ from typing import Annotated, Literal, get_args
 
 import typer
 
-from adapters.cli.options import BrokerOption, SiteArgument, site_at
-from adapters.phrases import printable
-from config.errors import InputError
-from config.site import Mode
+from ssr.adapters.cli.options import BrokerOption, SiteArgument, site_at
+from ssr.adapters.phrases import printable
+from ssr.config.errors import InputError
+from ssr.config.site import Mode
 
 _ARGUMENT = {"mode": "mode", "approve": "plan", "release": "element", "reset": "element", "return": None}
 
@@ -29,7 +29,7 @@ def operate(
     reset ELEMENT                 clear its fault, or trust a given-up device again
     return                        go back to the normal configuration
     """
-    from adapters.mqtt.console import Console, Unanswered
+    from ssr.adapters.mqtt.console import Console, Unanswered
 
     arguments = _arguments(action, argument)
     try:

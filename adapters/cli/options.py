@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from config.loading import load_site
-from config.site import Site
+from ssr.config.loading import load_site
+from ssr.config.site import Site
 
 SiteArgument = Annotated[str, typer.Argument(help="A site file, or the name of a bundled case.")]
 BrokerOption = Annotated[

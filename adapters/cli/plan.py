@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 
 import typer
 
-from adapters.cli.options import JsonOption, SiteArgument
-from config.errors import InputError
+from ssr.adapters.cli.options import JsonOption, SiteArgument
+from ssr.config.errors import InputError
 
 
 def plan(
@@ -35,14 +35,14 @@ def plan(
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a self-contained page.")] = None,
 ) -> None:
     """Plan a switching order offline, checking each step in OpenDSS."""
-    from adapters.cli.progress import working
-    from adapters.export import write_page, write_switching_order
-    from adapters.order import order_lines
-    from adapters.sites import open_site
-    from config.forecast import read_forecast
-    from formulation.binding import resolve_faults
-    from formulation.planner import Planner
-    from formulation.rolling import opening_state, roll
+    from ssr.adapters.cli.progress import working
+    from ssr.adapters.export import write_page, write_switching_order
+    from ssr.adapters.order import order_lines
+    from ssr.adapters.sites import open_site
+    from ssr.config.forecast import read_forecast
+    from ssr.formulation.binding import resolve_faults
+    from ssr.formulation.planner import Planner
+    from ssr.formulation.rolling import opening_state, roll
 
     if whole and steps and steps != (horizon or steps):
         raise InputError(f"--whole plans the {horizon} steps of --horizon, so --steps cannot be {steps}")
@@ -61,7 +61,7 @@ def plan(
     if csv:
         write_switching_order(result, csv)
     if html:
-        from adapters.web.report import render_plan
+        from ssr.adapters.web.report import render_plan
 
         write_page(html, render_plan(feeder, result, faults))
     typer.echo(json.dumps(result.to_json(), indent=2) if as_json else "\n".join(order_lines(feeder, result)))

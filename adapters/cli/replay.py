@@ -9,11 +9,11 @@ from typing import Annotated
 
 import typer
 
-from adapters.cli.options import JsonOption, SiteArgument, StateDirOption
-from adapters.cli.progress import working
-from adapters.phrases import printable
-from config.errors import InputError
-from config.loading import load_site
+from ssr.adapters.cli.options import JsonOption, SiteArgument, StateDirOption
+from ssr.adapters.cli.progress import working
+from ssr.adapters.phrases import printable
+from ssr.config.errors import InputError
+from ssr.config.loading import load_site
 
 PATIENCE = 20
 """Times the site's deadline: what was solved in time must not differ because this machine is slower."""
@@ -31,8 +31,8 @@ def replay(
     as_json: JsonOption = False,
 ) -> None:
     """Run a journal through the controller again, with no broker. Exits 1 if it now decides otherwise."""
-    from adapters.daemon.state_dir import default_state_dir
-    from adapters.journal.reading import History
+    from ssr.adapters.daemon.state_dir import default_state_dir
+    from ssr.adapters.journal.reading import History
 
     start, end = _time("--since", since, -math.inf), _time("--until", until, math.inf)
     loaded = load_site(site)
@@ -42,10 +42,10 @@ def replay(
                 f"{history.path}: this journal is of the site {history.site!r}, not {loaded.name!r}"
             )
 
-        from adapters.replay import report
-        from adapters.replay.story import MAX_MOMENTS, tell
-        from adapters.sites import open_site
-        from formulation.planner import Planner
+        from ssr.adapters.replay import report
+        from ssr.adapters.replay.story import MAX_MOMENTS, tell
+        from ssr.adapters.sites import open_site
+        from ssr.formulation.planner import Planner
 
         with working("Replaying"):
             feeder, flow = open_site(loaded)
@@ -56,8 +56,8 @@ def replay(
             f"{history.path}: nothing is recorded" + " between those times" * bool(since or until)
         )
     if html:
-        from adapters.export import write_page
-        from adapters.web.outage import render_outage
+        from ssr.adapters.export import write_page
+        from ssr.adapters.web.outage import render_outage
 
         if len(story.moments) > MAX_MOMENTS:
             raise InputError(

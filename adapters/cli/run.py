@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from adapters.cli.options import BrokerOption, SiteArgument, StateDirOption, site_at
-from config.errors import InputError
-from config.site import Mode
+from ssr.adapters.cli.options import BrokerOption, SiteArgument, StateDirOption, site_at
+from ssr.config.errors import InputError
+from ssr.config.site import Mode
 
 if TYPE_CHECKING:
-    from adapters.daemon.service import Daemon
+    from ssr.adapters.daemon.service import Daemon
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -44,11 +44,11 @@ def run(
 
     import structlog
 
-    from adapters.daemon.service import Daemon
-    from adapters.journal.format import JournalError
-    from adapters.logs import configure_logging
-    from adapters.web.address import parse_address
-    from adapters.worker.supervisor import WorkerError
+    from ssr.adapters.daemon.service import Daemon
+    from ssr.adapters.journal.format import JournalError
+    from ssr.adapters.logs import configure_logging
+    from ssr.adapters.web.address import parse_address
+    from ssr.adapters.worker.supervisor import WorkerError
 
     configure_logging(log_level)
     address = parse_address(http) if http else None

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from adapters.cli.options import BrokerOption, SiteArgument, site_at
+from ssr.adapters.cli.options import BrokerOption, SiteArgument, site_at
 
 if TYPE_CHECKING:
-    from config.scenario import Scenario
-    from config.site import Site
+    from ssr.config.scenario import Scenario
+    from ssr.config.site import Site
 
 
 def simulate(
@@ -25,9 +25,9 @@ def simulate(
     """
     import asyncio
 
-    from adapters.logs import configure_logging
-    from adapters.simulator.field import HEALTHY
-    from config.scenario import load_scenario
+    from ssr.adapters.logs import configure_logging
+    from ssr.adapters.simulator.field import HEALTHY
+    from ssr.config.scenario import load_scenario
 
     loaded = site_at(site, broker)
     script = HEALTHY if scenario is None else load_scenario(scenario)
@@ -40,10 +40,10 @@ async def _serve(site: "Site", scenario: "Scenario") -> int:
     import asyncio
     import signal
 
-    from adapters.clock import Clock
-    from adapters.simulator.field import Field
-    from adapters.simulator.logbook import Logbook
-    from adapters.simulator.runner import Runner
+    from ssr.adapters.clock import Clock
+    from ssr.adapters.simulator.field import Field
+    from ssr.adapters.simulator.logbook import Logbook
+    from ssr.adapters.simulator.runner import Runner
 
     clock = Clock()
     with Field(site, scenario, clock.now()) as field:

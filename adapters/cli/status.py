@@ -7,13 +7,13 @@ from typing import Any
 
 import typer
 
-from adapters.cli.options import BrokerOption, JsonOption, SiteArgument, site_at
-from adapters.phrases import action_text, printable
+from ssr.adapters.cli.options import BrokerOption, JsonOption, SiteArgument, site_at
+from ssr.adapters.phrases import action_text, printable
 
 
 def status(site: SiteArgument, broker: BrokerOption = None, as_json: JsonOption = False) -> None:
     """Show what the running controller sees and is doing. Exits 1 if it is not running."""
-    from adapters.mqtt.console import Console, Unanswered
+    from ssr.adapters.mqtt.console import Console, Unanswered
 
     settings = site_at(site, broker)
     try:

@@ -27,16 +27,16 @@ def study(
     """Plan a fault in every block, and rank them by the load left unserved. Run it again to resume."""
     from functools import partial
 
-    from adapters.export import write_page
-    from adapters.sites import open_site
-    from adapters.study import terminal
-    from adapters.study.bundle import pack
-    from adapters.study.cases import choose_cases, ranked
-    from adapters.study.cluster import ClusterError, run_on_cluster
-    from adapters.study.local import cores, run_locally
-    from adapters.study.results import Findings, render_study, write_rows
-    from adapters.study.store import open_store
-    from adapters.study.task import run_case
+    from ssr.adapters.export import write_page
+    from ssr.adapters.sites import open_site
+    from ssr.adapters.study import terminal
+    from ssr.adapters.study.bundle import pack
+    from ssr.adapters.study.cases import choose_cases, ranked
+    from ssr.adapters.study.cluster import ClusterError, run_on_cluster
+    from ssr.adapters.study.local import cores, run_locally
+    from ssr.adapters.study.results import Findings, render_study, write_rows
+    from ssr.adapters.study.store import open_store
+    from ssr.adapters.study.task import run_case
 
     feeder, _ = open_site(site)
     wanted = choose_cases(feeder, faults=faults, count=cases, seed=seed, substation=substation)

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import structlog
 
-from adapters.clock import Clock
-from adapters.daemon.intake import Inbox
-from adapters.logs import Throttle
-from adapters.mqtt.client import Connection, Message, Subscription
-from adapters.mqtt.codec import Codec, Decoded, Presence, Unsendable
-from adapters.web.metrics import Metrics
-from config.broker import Broker
-from controller.events import BrokerLink, Event
-from controller.outputs import Command
+from ssr.adapters.clock import Clock
+from ssr.adapters.daemon.intake import Inbox
+from ssr.adapters.logs import Throttle
+from ssr.adapters.mqtt.client import Connection, Message, Subscription
+from ssr.adapters.mqtt.codec import Codec, Decoded, Presence, Unsendable
+from ssr.adapters.web.metrics import Metrics
+from ssr.config.broker import Broker
+from ssr.controller.events import BrokerLink, Event
+from ssr.controller.outputs import Command
 
 MAX_MESSAGE_BYTES = 8 * 2**20
 REPORT_QUEUE = (100_000, 64 * 2**20)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import structlog
 
-from config.errors import InputError
-from config.forecast import Points, read_forecast
-from controller.events import Forecast
+from ssr.config.errors import InputError
+from ssr.config.forecast import Points, read_forecast
+from ssr.controller.events import Forecast
 
 EVERY_S = 3600.0
 

@@ -8,25 +8,25 @@ from collections.abc import Iterable
 
 import structlog
 
-from adapters.clock import Clock
-from adapters.daemon.election import Role
-from adapters.daemon.field_link import FieldLink
-from adapters.daemon.forecast_file import ForecastFile
-from adapters.daemon.status_link import StatusLink
-from adapters.daemon.timing import Beat, Timeline
-from adapters.journal.recorder import Recorder
-from adapters.journal.scribe import Scribe
-from adapters.journal.store import Journal
-from adapters.logs import Throttle
-from adapters.mqtt.codecs import open_codec
-from adapters.systemd import Notifier
-from adapters.web.metrics import Metrics
-from adapters.worker.supervisor import Worker
-from config.errors import InputError
-from config.site import Mode
-from controller.events import Event, Interval, JournalHealth, Planned, Request, Rival, Unsent
-from controller.outputs import Alarm, Answer, Command, Log, Output, PlanRequest, Publish
-from controller.view import View
+from ssr.adapters.clock import Clock
+from ssr.adapters.daemon.election import Role
+from ssr.adapters.daemon.field_link import FieldLink
+from ssr.adapters.daemon.forecast_file import ForecastFile
+from ssr.adapters.daemon.status_link import StatusLink
+from ssr.adapters.daemon.timing import Beat, Timeline
+from ssr.adapters.journal.recorder import Recorder
+from ssr.adapters.journal.scribe import Scribe
+from ssr.adapters.journal.store import Journal
+from ssr.adapters.logs import Throttle
+from ssr.adapters.mqtt.codecs import open_codec
+from ssr.adapters.systemd import Notifier
+from ssr.adapters.web.metrics import Metrics
+from ssr.adapters.worker.supervisor import Worker
+from ssr.config.errors import InputError
+from ssr.config.site import Mode
+from ssr.controller.events import Event, Interval, JournalHealth, Planned, Request, Rival, Unsent
+from ssr.controller.outputs import Alarm, Answer, Command, Log, Output, PlanRequest, Publish
+from ssr.controller.view import View
 
 POLL_S = 0.05
 STALLED_S = 10.0

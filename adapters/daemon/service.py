@@ -8,15 +8,15 @@ from pathlib import Path
 
 import structlog
 
-from adapters.clock import Clock
-from adapters.daemon.loop import ControlLoop
-from adapters.daemon.state_dir import default_state_dir, locked
-from adapters.journal.store import Journal
-from adapters.mqtt.credentials import load_credentials
-from adapters.systemd import Notifier
-from adapters.web.address import Address
-from adapters.worker.supervisor import Worker
-from config.site import Mode, Site
+from ssr.adapters.clock import Clock
+from ssr.adapters.daemon.loop import ControlLoop
+from ssr.adapters.daemon.state_dir import default_state_dir, locked
+from ssr.adapters.journal.store import Journal
+from ssr.adapters.mqtt.credentials import load_credentials
+from ssr.adapters.systemd import Notifier
+from ssr.adapters.web.address import Address
+from ssr.adapters.worker.supervisor import Worker
+from ssr.config.site import Mode, Site
 
 log = structlog.get_logger()
 
@@ -75,7 +75,7 @@ class Daemon:
         worker = await stack.enter_async_context(Worker(site))
         control = ControlLoop(worker, journal, self._clock, self._mode or site.control.mode)
         if self._http:
-            from adapters.web.server import serve
+            from ssr.adapters.web.server import serve
 
             self.url = await stack.enter_async_context(
                 serve(

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
 
-from config.errors import InputError
+from ssr.config.errors import InputError
 
 
 def default_state_dir(site: str) -> Path:

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import structlog
 
-from adapters.clock import Clock
-from adapters.daemon.election import HEARTBEAT_S, Election, Role, Status
-from adapters.daemon.intake import Inbox
-from adapters.logs import Throttle
-from adapters.mqtt.client import Connection, Message
-from adapters.mqtt.console import parse_object
-from config.site import Site
-from controller.outputs import Alarm, Answer, Publish
-from controller.view import View
+from ssr.adapters.clock import Clock
+from ssr.adapters.daemon.election import HEARTBEAT_S, Election, Role, Status
+from ssr.adapters.daemon.intake import Inbox
+from ssr.adapters.logs import Throttle
+from ssr.adapters.mqtt.client import Connection, Message
+from ssr.adapters.mqtt.console import parse_object
+from ssr.config.site import Site
+from ssr.controller.outputs import Alarm, Answer, Publish
+from ssr.controller.view import View
 
 MIN_GAP_S = 0.1
 """Between two statuses, unless an answer or another controller calls for one."""

@@ -7,7 +7,7 @@ from typing import Self
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.base import BaseTrigger
 
-from adapters.clock import Clock
+from ssr.adapters.clock import Clock
 
 STEP_S = 1.0
 """A change of the system clock up to this size is absorbed."""

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from adapters.mqtt.client import Connection, Message
-from config.site import Site
+from ssr.adapters.mqtt.client import Connection, Message
+from ssr.config.site import Site
 
 ECHO = "demo/echo"
 ECHO_WAIT_S = 3.0

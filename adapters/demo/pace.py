@@ -7,8 +7,8 @@ wall's pace and is skipped forward, a little at a time, whenever the broker has 
 import time
 from dataclasses import dataclass, field
 
-from adapters.clock import Clock
-from config.site import Control
+from ssr.adapters.clock import Clock
+from ssr.config.site import Control
 
 AIM_S = 15.0
 """The wall time that a scenario is compressed into, within the bounds of `STEP_WALL_S`."""

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from adapters.simulator.truth import Truth
-from config.errors import InputError
-from config.loading import CASES, load_site, site_path
-from config.scenario import Event, Expect, Fault, Scenario, Supply, bundled_scenarios, load_scenario
-from config.site import Site
+from ssr.adapters.simulator.truth import Truth
+from ssr.config.errors import InputError
+from ssr.config.loading import CASES, load_site, site_path
+from ssr.config.scenario import Event, Expect, Fault, Scenario, Supply, bundled_scenarios, load_scenario
+from ssr.config.site import Site
 
 DEFAULT_SITE = "ieee123"
 DEFAULT_SCENARIOS = {"ieee123": "blackout", "campus": "campus-outage"}

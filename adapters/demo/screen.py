@@ -10,12 +10,12 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from adapters.demo.story import Line, Story
-from adapters.phrases import printable
-from adapters.simulator.field import Field
-from adapters.simulator.model import Island
-from adapters.simulator.truth import Truth
-from adapters.simulator.units import Unit
+from ssr.adapters.demo.story import Line, Story
+from ssr.adapters.phrases import printable
+from ssr.adapters.simulator.field import Field
+from ssr.adapters.simulator.model import Island
+from ssr.adapters.simulator.truth import Truth
+from ssr.adapters.simulator.units import Unit
 
 STYLES = {"step": "bold cyan", "event": "yellow", "alarm": "magenta", "violation": "bold red"}
 LISTED = 8

@@ -7,19 +7,19 @@ import time
 from contextlib import AsyncExitStack
 from pathlib import Path
 
-from adapters.daemon.service import Daemon
-from adapters.demo.broker import embedded_broker
-from adapters.demo.observer import Observer
-from adapters.demo.pace import Pace
-from adapters.demo.plot import default_event, shortfall
-from adapters.demo.screen import Screen
-from adapters.demo.story import Story
-from adapters.simulator.field import HEALTHY, Field
-from adapters.simulator.runner import Runner
-from adapters.web.address import Address
-from config.broker import Broker
-from config.scenario import Event, Scenario
-from config.site import Site
+from ssr.adapters.daemon.service import Daemon
+from ssr.adapters.demo.broker import embedded_broker
+from ssr.adapters.demo.observer import Observer
+from ssr.adapters.demo.pace import Pace
+from ssr.adapters.demo.plot import default_event, shortfall
+from ssr.adapters.demo.screen import Screen
+from ssr.adapters.demo.story import Story
+from ssr.adapters.simulator.field import HEALTHY, Field
+from ssr.adapters.simulator.runner import Runner
+from ssr.adapters.web.address import Address
+from ssr.config.broker import Broker
+from ssr.config.scenario import Event, Scenario
+from ssr.config.site import Site
 
 BEAT_S = 0.025
 FRAME_S = 0.1

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import Literal
 
-from adapters.simulator.agenda import Entry
-from adapters.simulator.field import Field
+from ssr.adapters.simulator.agenda import Entry
+from ssr.adapters.simulator.field import Field
 
 NAMED = 4
 """More devices than this under one verb are only counted."""

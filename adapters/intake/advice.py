@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import networkx as nx
 import numpy as np
 
-from config.site import Site
-from formulation.blocks import phase_nodes, wires
-from formulation.feeder import Feeder, Unit
-from formulation.limits import step_limits
+from ssr.config.site import Site
+from ssr.formulation.blocks import phase_nodes, wires
+from ssr.formulation.feeder import Feeder, Unit
+from ssr.formulation.limits import step_limits
 
 _DEAD_PU = 0.2
 _RATED_PU = (0.7, 1.3)

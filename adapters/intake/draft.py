@@ -11,18 +11,18 @@ from pathlib import Path
 
 import numpy as np
 
-from adapters.intake.advice import partial_switches
-from adapters.opendss.compiling import new_engine
-from adapters.opendss.flow import OpenDssFlow
-from adapters.sites import read_model
-from config.errors import InputError
-from config.site import SITE_VERSION, FeederSection, Site
-from config.text import find_file
-from formulation.binding import bind
-from formulation.blocks import phase_nodes
-from formulation.feeder import Feeder
-from formulation.flow import PowerFlow
-from formulation.inventory import Inventory, Machine
+from ssr.adapters.intake.advice import partial_switches
+from ssr.adapters.opendss.compiling import new_engine
+from ssr.adapters.opendss.flow import OpenDssFlow
+from ssr.adapters.sites import read_model
+from ssr.config.errors import InputError
+from ssr.config.site import SITE_VERSION, FeederSection, Site
+from ssr.config.text import find_file
+from ssr.formulation.binding import bind
+from ssr.formulation.blocks import phase_nodes
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.flow import PowerFlow
+from ssr.formulation.inventory import Inventory, Machine
 
 _OVERLOAD = "#max_overload = 0.1  # the share above its maximum that it bears for a few seconds"
 _WIDTH = 108

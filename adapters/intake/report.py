@@ -4,11 +4,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from adapters.intake.advice import ties, warnings
-from formulation.accuracy import linear_error
-from formulation.feeder import Feeder
-from formulation.flow import PowerFlow
-from formulation.limits import broken_when_healthy
+from ssr.adapters.intake.advice import ties, warnings
+from ssr.formulation.accuracy import linear_error
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.flow import PowerFlow
+from ssr.formulation.limits import broken_when_healthy
 
 REPORT_VERSION = 1
 _SHOWN = 5

@@ -5,7 +5,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from config.errors import InputError
+from ssr.config.errors import InputError
 
 FILE_NAME = "journal.db"
 VERSION = 1

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 from pydantic_core import to_jsonable_python
 
-from formulation.plan import Plan
+from ssr.formulation.plan import Plan
 
 
 def repeatable(plan: Plan) -> bool:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
-from adapters.journal.format import FILE_NAME, Kind, Record, damaged, open_checked
-from config.errors import InputError
+from ssr.adapters.journal.format import FILE_NAME, Kind, Record, damaged, open_checked
+from ssr.config.errors import InputError
 
 
 class History:

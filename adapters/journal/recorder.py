@@ -4,12 +4,12 @@ import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from adapters.fingerprint import fingerprint
-from adapters.journal.format import Kind, Record
-from adapters.journal.plans import plan_to_record, repeatable
-from config.site import Mode
-from controller.core import Core
-from controller.events import (
+from ssr.adapters.fingerprint import fingerprint
+from ssr.adapters.journal.format import Kind, Record
+from ssr.adapters.journal.plans import plan_to_record, repeatable
+from ssr.config.site import Mode
+from ssr.controller.core import Core
+from ssr.controller.events import (
     BrokerLink,
     Event,
     Forecast,
@@ -21,8 +21,8 @@ from controller.events import (
     Rival,
     event_to_json,
 )
-from controller.outputs import Command, Log, Output, PlanRequest, Save
-from formulation.feeder import Feeder
+from ssr.controller.outputs import Command, Log, Output, PlanRequest, Save
+from ssr.formulation.feeder import Feeder
 
 CHECKPOINT_EVERY = 20_000
 """Records."""

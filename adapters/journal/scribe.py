@@ -6,9 +6,9 @@ import time
 
 import structlog
 
-from adapters.journal.format import JournalError
-from adapters.journal.recorder import Recorder
-from adapters.journal.store import Journal
+from ssr.adapters.journal.format import JournalError
+from ssr.adapters.journal.recorder import Recorder
+from ssr.adapters.journal.store import Journal
 
 EVERY_S = 0.5
 RETRY_S = 2.0

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from adapters.journal.format import (
+from ssr.adapters.journal.format import (
     FILE_NAME,
     SCHEMA,
     JournalError,
@@ -20,7 +20,7 @@ from adapters.journal.format import (
     is_damage,
     open_checked,
 )
-from config.errors import InputError
+from ssr.config.errors import InputError
 
 LIMIT_BYTES = 256 * 2**20
 _MAGIC = b"SQLite format 3\0"

@@ -24,8 +24,8 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from adapters.mqtt.credentials import load_credentials
-from config.broker import Broker
+from ssr.adapters.mqtt.credentials import load_credentials
+from ssr.config.broker import Broker
 
 HANDSHAKE_S = 5.0
 PROBE_S = 1.5

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from adapters.mqtt.client import Message
-from controller.events import Event
-from controller.outputs import Command
+from ssr.adapters.mqtt.client import Message
+from ssr.controller.events import Event
+from ssr.controller.outputs import Command
 
 Reason = Literal[
     "too_large", "too_deep", "malformed", "invalid", "unknown_point", "retained", "out_of_sequence"

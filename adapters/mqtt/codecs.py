@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from adapters.mqtt.codec import Codec
-from adapters.mqtt.devices import device_kinds
-from adapters.mqtt.mapcheck import checked_points
-from adapters.mqtt.mapped import MappedCodec
-from adapters.mqtt.native import NativeCodec
-from adapters.mqtt.starter import EXAMPLE
-from config.pointmap import Point
-from formulation.feeder import Feeder
+from ssr.adapters.mqtt.codec import Codec
+from ssr.adapters.mqtt.devices import device_kinds
+from ssr.adapters.mqtt.mapcheck import checked_points
+from ssr.adapters.mqtt.mapped import MappedCodec
+from ssr.adapters.mqtt.native import NativeCodec
+from ssr.adapters.mqtt.starter import EXAMPLE
+from ssr.config.pointmap import Point
+from ssr.formulation.feeder import Feeder
 
 
 def open_codec(feeder: Feeder, *, survey: bool = False) -> Codec:
@@ -38,7 +38,7 @@ def _codec(feeder: Feeder, points: Sequence[Point], survey: bool) -> Codec:
         return NativeCodec(site.name, kinds)
     if site.gateway.codec == "mapped":
         return MappedCodec(site.name, kinds, points, survey=survey)
-    from adapters.mqtt.sparkplug.host import SparkplugCodec
+    from ssr.adapters.mqtt.sparkplug.host import SparkplugCodec
 
     return SparkplugCodec(
         site.name, kinds, points, None if survey else site.gateway.host_id or f"ssr-{site.name}"

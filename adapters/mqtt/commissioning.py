@@ -12,15 +12,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from adapters.mqtt.client import Connection
-from adapters.mqtt.codec import Decoded
-from adapters.mqtt.codecs import open_codec
-from adapters.mqtt.devices import status_needs
-from adapters.mqtt.mapcheck import checked_points
-from adapters.mqtt.readings import report_field
-from config.pointmap import FLAGS, NUMBERS
-from controller.events import Meter, Outage, Report
-from formulation.feeder import Feeder
+from ssr.adapters.mqtt.client import Connection
+from ssr.adapters.mqtt.codec import Decoded
+from ssr.adapters.mqtt.codecs import open_codec
+from ssr.adapters.mqtt.devices import status_needs
+from ssr.adapters.mqtt.mapcheck import checked_points
+from ssr.adapters.mqtt.readings import report_field
+from ssr.config.pointmap import FLAGS, NUMBERS
+from ssr.controller.events import Meter, Outage, Report
+from ssr.formulation.feeder import Feeder
 
 CONNECT_S = 8.0
 MAX_LISTEN_S = 60.0

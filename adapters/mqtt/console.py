@@ -9,8 +9,8 @@ from typing import Any, Self
 
 from pydantic_core import from_json
 
-from adapters.mqtt.client import Connection, Message
-from config.site import Site
+from ssr.adapters.mqtt.client import Connection, Message
+from ssr.config.site import Site
 
 Document = dict[str, Any]
 

@@ -5,8 +5,8 @@ import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from config.broker import Broker
-from config.errors import InputError
+from ssr.config.broker import Broker
+from ssr.config.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from adapters.mqtt.devices import Kind, command_needs, device_kinds, status_needs
-from config.errors import InputError
-from config.hints import hint
-from config.places import Guard, Item, Place, comparable, put
-from config.pointmap import COMMAND, ENVELOPE, METER, OUTAGE, PHASES, VERBS, Point, read_points
-from formulation.feeder import Feeder
+from ssr.adapters.mqtt.devices import Kind, command_needs, device_kinds, status_needs
+from ssr.config.errors import InputError
+from ssr.config.hints import hint
+from ssr.config.places import Guard, Item, Place, comparable, put
+from ssr.config.pointmap import COMMAND, ENVELOPE, METER, OUTAGE, PHASES, VERBS, Point, read_points
+from ssr.formulation.feeder import Feeder
 
 MAX_PROBLEMS = 100
 

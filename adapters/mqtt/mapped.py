@@ -6,17 +6,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
-from adapters.mqtt.client import Message
-from adapters.mqtt.codec import Codec, Decoded, Drop, Subscription
-from adapters.mqtt.devices import Kind
-from adapters.mqtt.native import NativeCodec
-from adapters.mqtt.payloads import MAX_GATEWAY_BYTES, Refused, drop, parse_json, unix_seconds
-from adapters.mqtt.readings import Assembler, Reading, read
-from adapters.mqtt.writes import CommandPoints
-from config.places import MISSING, Document, Guard, Place, comparable, put, serialise
-from config.pointmap import OUTAGE, Point
-from controller.events import Quality
-from controller.outputs import Command
+from ssr.adapters.mqtt.client import Message
+from ssr.adapters.mqtt.codec import Codec, Decoded, Drop, Subscription
+from ssr.adapters.mqtt.devices import Kind
+from ssr.adapters.mqtt.native import NativeCodec
+from ssr.adapters.mqtt.payloads import MAX_GATEWAY_BYTES, Refused, drop, parse_json, unix_seconds
+from ssr.adapters.mqtt.readings import Assembler, Reading, read
+from ssr.adapters.mqtt.writes import CommandPoints
+from ssr.config.places import MISSING, Document, Guard, Place, comparable, put, serialise
+from ssr.config.pointmap import OUTAGE, Point
+from ssr.controller.events import Quality
+from ssr.controller.outputs import Command
 
 GOOD = (True, "good", 192)
 """192 is good in OPC, from which many gateways take their quality."""

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
-from adapters.mqtt.devices import Kind
-from adapters.mqtt.payloads import unix_seconds
-from controller.events import Quality
-from formulation.snapshot import UnitMode
+from ssr.adapters.mqtt.devices import Kind
+from ssr.adapters.mqtt.payloads import unix_seconds
+from ssr.controller.events import Quality
+from ssr.formulation.snapshot import UnitMode
 
 MAX_POWER = 1e7
 """In kW or kvar. No feeder comes near it, and sums of such readings stay finite."""

@@ -6,14 +6,14 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from adapters.mqtt.client import Message
-from adapters.mqtt.codec import Codec, Decoded, Subscription
-from adapters.mqtt.devices import STATE_FIELD, Kind
-from adapters.mqtt.messages import SCADA, MeterReport, OutageReport, SolarForecast
-from adapters.mqtt.payloads import Refused, drop, parse_json, unix_seconds
-from config.topics import from_topic, to_topic
-from controller.events import Event, Forecast, Meter, Outage, Report, Request
-from controller.outputs import Command
+from ssr.adapters.mqtt.client import Message
+from ssr.adapters.mqtt.codec import Codec, Decoded, Subscription
+from ssr.adapters.mqtt.devices import STATE_FIELD, Kind
+from ssr.adapters.mqtt.messages import SCADA, MeterReport, OutageReport, SolarForecast
+from ssr.adapters.mqtt.payloads import Refused, drop, parse_json, unix_seconds
+from ssr.config.topics import from_topic, to_topic
+from ssr.controller.events import Event, Forecast, Meter, Outage, Report, Request
+from ssr.controller.outputs import Command
 
 MAX_NAME = 256
 

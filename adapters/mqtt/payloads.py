@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from adapters.mqtt.codec import Drop, Reason
+from ssr.adapters.mqtt.codec import Drop, Reason
 
 MAX_JSON_BYTES = 256 * 1024
 MAX_GATEWAY_BYTES = 4 * 1024 * 1024

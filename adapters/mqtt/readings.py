@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 from pydantic import ConfigDict, TypeAdapter
 
-from adapters.mqtt.codec import Drop
-from adapters.mqtt.devices import Kind
-from adapters.mqtt.mapcheck import is_meter
-from adapters.mqtt.messages import PerUnit, Power, Share
-from adapters.mqtt.messages import Tap as TapPosition
-from adapters.mqtt.payloads import drop
-from config.places import comparable
-from config.pointmap import FLAGS, NUMBERS, OUTAGE, PHASES, UNKNOWN, Point
-from controller.events import Event, Meter, Outage, Quality, Report
+from ssr.adapters.mqtt.codec import Drop
+from ssr.adapters.mqtt.devices import Kind
+from ssr.adapters.mqtt.mapcheck import is_meter
+from ssr.adapters.mqtt.messages import PerUnit, Power, Share
+from ssr.adapters.mqtt.messages import Tap as TapPosition
+from ssr.adapters.mqtt.payloads import drop
+from ssr.config.places import comparable
+from ssr.config.pointmap import FLAGS, NUMBERS, OUTAGE, PHASES, UNKNOWN, Point
+from ssr.controller.events import Event, Meter, Outage, Quality, Report
 
 _RANGES: Mapping[str, TypeAdapter[Any]] = {
     field: TypeAdapter(

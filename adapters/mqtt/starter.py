@@ -4,12 +4,12 @@ import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from adapters.export import write_csv
-from adapters.mqtt.devices import Kind, device_kinds
-from config.gateway import CodecName, PointRow
-from config.pointmap import COMMAND
-from config.topics import to_topic
-from formulation.feeder import Feeder
+from ssr.adapters.export import write_csv
+from ssr.adapters.mqtt.devices import Kind, device_kinds
+from ssr.config.gateway import CodecName, PointRow
+from ssr.config.pointmap import COMMAND
+from ssr.config.topics import to_topic
+from ssr.formulation.feeder import Feeder
 
 EXAMPLE = "example"
 

@@ -3,10 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from adapters.mqtt.codec import Unsendable
-from config.places import Scalar, tidy
-from config.pointmap import ENVELOPE, Point
-from controller.outputs import Command
+from ssr.adapters.mqtt.codec import Unsendable
+from ssr.config.places import Scalar, tidy
+from ssr.config.pointmap import ENVELOPE, Point
+from ssr.controller.outputs import Command
 
 Write = tuple[Point, Scalar]
 

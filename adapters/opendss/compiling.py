@@ -9,10 +9,10 @@ import numpy as np
 import opendssdirect
 from dss import DSSException
 
-from adapters.opendss.script import Engine, Script, engine_message
-from adapters.opendss.windings import autotransformer_kv, read_windings
-from config.errors import InputError
-from config.text import find_file
+from ssr.adapters.opendss.script import Engine, Script, engine_message
+from ssr.adapters.opendss.windings import autotransformer_kv, read_windings
+from ssr.config.errors import InputError
+from ssr.config.text import find_file
 
 CONTROLS_OFF, CONTROLS_STATIC = -1, 0
 WHOLE_MATRIX = 2

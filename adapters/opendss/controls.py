@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adapters.opendss.compiling import each, set_closed
-from adapters.opendss.reversal import ReverseModes
-from adapters.opendss.script import Engine
-from formulation.arrays import Floats, Ints
-from formulation.feeder import Feeder
-from formulation.flow import OperatingPoint
+from ssr.adapters.opendss.compiling import each, set_closed
+from ssr.adapters.opendss.reversal import ReverseModes
+from ssr.adapters.opendss.script import Engine
+from ssr.formulation.arrays import Floats, Ints
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.flow import OperatingPoint
 
 Steps = tuple[int, ...]
 

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 from dss import SparseSolverOptions
 
-from adapters.opendss.compiling import GENERATION, WHOLE_MATRIX, converges, each, hunts, set_closed
-from adapters.opendss.controls import Controls
-from adapters.opendss.nodes import as_complex, conductor_kva, node_names
-from adapters.opendss.script import Engine, quoted
-from adapters.opendss.shunts import DISPATCHERS, OTHER_INJECTIONS
-from formulation.arrays import Complexes, Floats
-from formulation.feeder import Feeder, Unit
-from formulation.flow import OperatingPoint, Solved
-from formulation.network import GROUND, Network, Shunt
+from ssr.adapters.opendss.compiling import GENERATION, WHOLE_MATRIX, converges, each, hunts, set_closed
+from ssr.adapters.opendss.controls import Controls
+from ssr.adapters.opendss.nodes import as_complex, conductor_kva, node_names
+from ssr.adapters.opendss.script import Engine, quoted
+from ssr.adapters.opendss.shunts import DISPATCHERS, OTHER_INJECTIONS
+from ssr.formulation.arrays import Complexes, Floats
+from ssr.formulation.feeder import Feeder, Unit
+from ssr.formulation.flow import OperatingPoint, Solved
+from ssr.formulation.network import GROUND, Network, Shunt
 
 _UNIT_BAND_PU = (0.6, 1.5)
 _STIFF_PU = 1e-5

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from adapters.opendss.compiling import GENERATION, each, open_conductors
-from adapters.opendss.nodes import bus_of
-from adapters.opendss.script import Engine
-from adapters.opendss.shunts import DISPATCHERS
-from formulation.inventory import Inventory, Machine
+from ssr.adapters.opendss.compiling import GENERATION, each, open_conductors
+from ssr.adapters.opendss.nodes import bus_of
+from ssr.adapters.opendss.script import Engine
+from ssr.adapters.opendss.shunts import DISPATCHERS
+from ssr.formulation.inventory import Inventory, Machine
 
 _ACTS_ON = {
     "swtcontrol": "switchedobj",

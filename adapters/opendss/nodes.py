@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from adapters.opendss.script import Engine
-from formulation.arrays import Complexes, Ints
+from ssr.adapters.opendss.script import Engine
+from ssr.formulation.arrays import Complexes, Ints
 
 
 def as_complex(pairs: list[float]) -> Complexes:

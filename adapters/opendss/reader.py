@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from adapters.opendss.compiling import CONTROLS_OFF, WHOLE_MATRIX, each, open_conductors, set_closed
-from adapters.opendss.nodes import Nodes, as_complex, primitive_admittance
-from adapters.opendss.script import Engine
-from adapters.opendss.shunts import read_capacitor, read_generation, read_loads
-from adapters.opendss.voltages import ROOT_3, Nameplate, Wiring
-from adapters.opendss.windings import Winding, autotransformer_kv, read_windings
-from formulation.arrays import Floats
-from formulation.network import GROUND, Branch, Network, Regulator, Shunt, Source
+from ssr.adapters.opendss.compiling import CONTROLS_OFF, WHOLE_MATRIX, each, open_conductors, set_closed
+from ssr.adapters.opendss.nodes import Nodes, as_complex, primitive_admittance
+from ssr.adapters.opendss.script import Engine
+from ssr.adapters.opendss.shunts import read_capacitor, read_generation, read_loads
+from ssr.adapters.opendss.voltages import ROOT_3, Nameplate, Wiring
+from ssr.adapters.opendss.windings import Winding, autotransformer_kv, read_windings
+from ssr.formulation.arrays import Floats
+from ssr.formulation.network import GROUND, Branch, Network, Regulator, Shunt, Source
 
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "gictransformer")
 _RATED_FROM_V = 1000 / ROOT_3

@@ -6,10 +6,10 @@ reads or resets that. So we show it voltages that drive power the healthy way, a
 
 import numpy as np
 
-from adapters.opendss.compiling import WHOLE_MATRIX
-from adapters.opendss.script import Engine
-from formulation.arrays import Complexes, Ints
-from formulation.network import GROUND, Network
+from ssr.adapters.opendss.compiling import WHOLE_MATRIX
+from ssr.adapters.opendss.script import Engine
+from ssr.formulation.arrays import Complexes, Ints
+from ssr.formulation.network import GROUND, Network
 
 _LAGGING = 0.7 * np.exp(-0.5j)
 """A winding's voltage times this takes power from the other winding, at any tap and any X/R."""

@@ -13,8 +13,8 @@ from typing import Any
 
 from dss import DSSException
 
-from config.errors import InputError
-from config.text import find_file, read_text
+from ssr.config.errors import InputError
+from ssr.config.text import find_file, read_text
 
 Engine = Any
 """An OpenDSSDirect context; the library ships no usable type information."""

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from adapters.opendss.compiling import GENERATION, each
-from adapters.opendss.nodes import Nodes, conductor_kva, primitive_admittance
-from adapters.opendss.script import Engine
-from adapters.opendss.windings import legs
-from formulation.arrays import Ints
-from formulation.network import Shunt
+from ssr.adapters.opendss.compiling import GENERATION, each
+from ssr.adapters.opendss.nodes import Nodes, conductor_kva, primitive_admittance
+from ssr.adapters.opendss.script import Engine
+from ssr.adapters.opendss.windings import legs
+from ssr.formulation.arrays import Ints
+from ssr.formulation.network import Shunt
 
 Zip = tuple[float, float, float]
 IMPEDANCE: Zip = (1.0, 0.0, 0.0)

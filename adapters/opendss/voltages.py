@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from adapters.opendss.nodes import Nodes
-from adapters.opendss.windings import Winding
-from formulation.arrays import Bools, Floats, Ints
-from formulation.network import GROUND, Branch, Probes, Source
+from ssr.adapters.opendss.nodes import Nodes
+from ssr.adapters.opendss.windings import Winding
+from ssr.formulation.arrays import Bools, Floats, Ints
+from ssr.formulation.network import GROUND, Branch, Probes, Source
 
 ROOT_3 = math.sqrt(3)
 _BASE_TOLERANCE = 0.12

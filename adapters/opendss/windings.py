@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from adapters.opendss.script import Engine
+from ssr.adapters.opendss.script import Engine
 
 
 @dataclass(frozen=True, slots=True)

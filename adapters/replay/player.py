@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from adapters.fingerprint import fingerprint
-from adapters.journal.format import Kind, Record
-from adapters.journal.plans import plan_from_record
-from controller.core import Core
-from controller.events import Event, Meter, Planned, Report, Request, Unsent, event_from_json
-from controller.outputs import Command, Output, PlanRequest
-from formulation.feeder import Feeder
-from formulation.plan import Plan
-from formulation.snapshot import Snapshot
+from ssr.adapters.fingerprint import fingerprint
+from ssr.adapters.journal.format import Kind, Record
+from ssr.adapters.journal.plans import plan_from_record
+from ssr.controller.core import Core
+from ssr.controller.events import Event, Meter, Planned, Report, Request, Unsent, event_from_json
+from ssr.controller.outputs import Command, Output, PlanRequest
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.plan import Plan
+from ssr.formulation.snapshot import Snapshot
 
 _RESULTS = (Kind.ASK, Kind.COMMAND, Kind.LOG)
 

@@ -5,9 +5,9 @@ from dataclasses import asdict
 from datetime import datetime
 from typing import Any
 
-from adapters.phrases import action_text
-from adapters.replay.differences import Difference
-from adapters.replay.story import Story
+from ssr.adapters.phrases import action_text
+from ssr.adapters.replay.differences import Difference
+from ssr.adapters.replay.story import Story
 
 REPLAY_VERSION = 1
 SHOWN_DIFFERENCES = 20

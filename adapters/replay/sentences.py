@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from adapters.journal.format import Kind
+from ssr.adapters.journal.format import Kind
 
 _ROUTINE = {
     *("listening.finished", "report.dropped", "disturbance.settled", "indicator.confirmed", "approval.ended"),

@@ -5,19 +5,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from adapters.journal.format import Kind, Record
-from adapters.journal.reading import History
-from adapters.phrases import action_text
-from adapters.replay.differences import CommandJson, Difference, compare
-from adapters.replay.player import Player
-from adapters.replay.sentences import sentence
-from adapters.replay.supply import Cost, Supply
-from adapters.web.outage import Moment
-from config.errors import InputError
-from controller.events import Report, event_from_json
-from formulation.feeder import Feeder
-from formulation.plan import Action, Plan, Stage
-from formulation.snapshot import Snapshot
+from ssr.adapters.journal.format import Kind, Record
+from ssr.adapters.journal.reading import History
+from ssr.adapters.phrases import action_text
+from ssr.adapters.replay.differences import CommandJson, Difference, compare
+from ssr.adapters.replay.player import Player
+from ssr.adapters.replay.sentences import sentence
+from ssr.adapters.replay.supply import Cost, Supply
+from ssr.adapters.web.outage import Moment
+from ssr.config.errors import InputError
+from ssr.controller.events import Report, event_from_json
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.plan import Action, Plan, Stage
+from ssr.formulation.snapshot import Snapshot
 
 MAX_MOMENTS = 1000
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.events import Report
-from formulation.arrays import Bools
-from formulation.feeder import Feeder
-from formulation.snapshot import Snapshot, UnitMode, UnitState
-from formulation.topology import energised
+from ssr.controller.events import Report
+from ssr.formulation.arrays import Bools
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.snapshot import Snapshot, UnitMode, UnitState
+from ssr.formulation.topology import energised
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from adapters.simulator.agenda import Agenda, Record
-from adapters.simulator.link import Payload
-from adapters.simulator.switchgear import Switchgear
-from adapters.simulator.telemetry import Telemetry
-from adapters.simulator.truth import Truth
-from adapters.simulator.units import Mode, Unit
+from ssr.adapters.simulator.agenda import Agenda, Record
+from ssr.adapters.simulator.link import Payload
+from ssr.adapters.simulator.switchgear import Switchgear
+from ssr.adapters.simulator.telemetry import Telemetry
+from ssr.adapters.simulator.truth import Truth
+from ssr.adapters.simulator.units import Mode, Unit
 
 REMEMBERED_IDS = 10_000
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from adapters.simulator.model import Model, matching
-from config.scenario import Scenario
-from config.site import ColdLoad, ColdLoadCurve, Site
+from ssr.adapters.simulator.model import Model, matching
+from ssr.config.scenario import Scenario
+from ssr.config.site import ColdLoad, ColdLoadCurve, Site
 
 DIGITS = 3
 """Shares are rounded, so that a change too small to matter costs no new solution."""

@@ -5,19 +5,19 @@ from functools import partial
 from types import TracebackType
 from typing import Self
 
-from adapters.simulator.agenda import Agenda, Entry, Record
-from adapters.simulator.commands import Devices
-from adapters.simulator.flow import Flow
-from adapters.simulator.link import Link, Message, Payload
-from adapters.simulator.physics import Physics
-from adapters.simulator.script import Script
-from adapters.simulator.switchgear import Switchgear
-from adapters.simulator.telemetry import Telemetry
-from adapters.simulator.truth import Truth
-from adapters.simulator.units import Unit
-from config.errors import InputError
-from config.scenario import Event, Scenario
-from config.site import Site
+from ssr.adapters.simulator.agenda import Agenda, Entry, Record
+from ssr.adapters.simulator.commands import Devices
+from ssr.adapters.simulator.flow import Flow
+from ssr.adapters.simulator.link import Link, Message, Payload
+from ssr.adapters.simulator.physics import Physics
+from ssr.adapters.simulator.script import Script
+from ssr.adapters.simulator.switchgear import Switchgear
+from ssr.adapters.simulator.telemetry import Telemetry
+from ssr.adapters.simulator.truth import Truth
+from ssr.adapters.simulator.units import Unit
+from ssr.config.errors import InputError
+from ssr.config.scenario import Event, Scenario
+from ssr.config.site import Site
 
 HEALTHY = Scenario(version=1, description="A healthy feeder, to which nothing happens")
 

@@ -1,13 +1,13 @@
 """Keeping the power flow up to date, and the time-delayed relays that watch it."""
 
-from adapters.simulator.agenda import Agenda, Record
-from adapters.simulator.demand import Demand, Sunshine
-from adapters.simulator.gauges import Excess
-from adapters.simulator.physics import Conditions, Physics
-from adapters.simulator.switchgear import Switchgear
-from adapters.simulator.truth import Truth
-from config.scenario import Scenario
-from config.site import Site
+from ssr.adapters.simulator.agenda import Agenda, Record
+from ssr.adapters.simulator.demand import Demand, Sunshine
+from ssr.adapters.simulator.gauges import Excess
+from ssr.adapters.simulator.physics import Conditions, Physics
+from ssr.adapters.simulator.switchgear import Switchgear
+from ssr.adapters.simulator.truth import Truth
+from ssr.config.scenario import Scenario
+from ssr.config.site import Site
 
 TRIPPING = ("overload", "reverse_power", "kva", "unbalance")
 """The rest wear a unit or the network, but no relay would stop it."""

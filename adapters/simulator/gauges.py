@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adapters.simulator.model import Model
+from ssr.adapters.simulator.model import Model
 
 VOLTAGE_TOLERANCE_PU = 0.002
 RATING_TOLERANCE = 0.01

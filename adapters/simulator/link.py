@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import Any, Literal
 
-from adapters.simulator.agenda import Agenda
-from config.scenario import Comms
+from ssr.adapters.simulator.agenda import Agenda
+from ssr.config.scenario import Comms
 
 Payload = dict[str, Any]
 Message = tuple[str, Payload]

@@ -2,10 +2,10 @@
 
 import structlog
 
-from adapters.logs import Throttle
-from adapters.simulator.field import Field
-from config.scenario import Scenario
-from config.site import Site
+from ssr.adapters.logs import Throttle
+from ssr.adapters.simulator.field import Field
+from ssr.config.scenario import Scenario
+from ssr.config.site import Site
 
 log = structlog.get_logger()
 

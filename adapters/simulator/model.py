@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
-from config.site import Generator
+from ssr.config.site import Generator
 
 
 def matching(patterns: Iterable[str], names: Collection[str]) -> list[str]:

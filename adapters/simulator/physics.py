@@ -10,12 +10,12 @@ import numpy as np
 from dss import DSSException
 from numpy.typing import NDArray
 
-from adapters.opendss.compiling import compile_model
-from adapters.simulator.gauges import Excess, Gauges
-from adapters.simulator.model import Machine, trace
-from adapters.simulator.survey import kind_of, survey
-from config.errors import InputError
-from config.site import Site
+from ssr.adapters.opendss.compiling import compile_model
+from ssr.adapters.simulator.gauges import Excess, Gauges
+from ssr.adapters.simulator.model import Machine, trace
+from ssr.adapters.simulator.survey import kind_of, survey
+from ssr.config.errors import InputError
+from ssr.config.site import Site
 
 CONTROLS_DID_NOT_SETTLE = 485
 TOLERANCES_PU = (1e-5, 1e-3)

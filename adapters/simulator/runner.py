@@ -9,13 +9,13 @@ from functools import partial
 
 import structlog
 
-from adapters.clock import Clock
-from adapters.logs import Throttle
-from adapters.mqtt.client import Connection, Message
-from adapters.simulator.dialects.choice import open_dialects
-from adapters.simulator.dialects.dialect import Dialect, Wire
-from adapters.simulator.field import Field
-from config.site import Site
+from ssr.adapters.clock import Clock
+from ssr.adapters.logs import Throttle
+from ssr.adapters.mqtt.client import Connection, Message
+from ssr.adapters.simulator.dialects.choice import open_dialects
+from ssr.adapters.simulator.dialects.dialect import Dialect, Wire
+from ssr.adapters.simulator.field import Field
+from ssr.config.site import Site
 
 MAX_WAITING = 10_000
 """Messages beyond this, while the field is busy solving, are dropped."""

@@ -5,17 +5,17 @@ from functools import partial
 from itertools import count
 from typing import Any
 
-from adapters.simulator.agenda import Agenda, Record
-from adapters.simulator.commands import Devices
-from adapters.simulator.flow import Flow
-from adapters.simulator.link import Link
-from adapters.simulator.model import matching
-from adapters.simulator.switchgear import Switchgear
-from adapters.simulator.telemetry import Telemetry
-from adapters.simulator.truth import Truth
-from config import scenario as events
-from config.hints import hint
-from config.scenario import Event, Scenario
+from ssr.adapters.simulator.agenda import Agenda, Record
+from ssr.adapters.simulator.commands import Devices
+from ssr.adapters.simulator.flow import Flow
+from ssr.adapters.simulator.link import Link
+from ssr.adapters.simulator.model import matching
+from ssr.adapters.simulator.switchgear import Switchgear
+from ssr.adapters.simulator.telemetry import Telemetry
+from ssr.adapters.simulator.truth import Truth
+from ssr.config import scenario as events
+from ssr.config.hints import hint
+from ssr.config.scenario import Event, Scenario
 
 
 class Script:

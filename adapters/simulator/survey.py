@@ -4,10 +4,10 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from adapters.simulator.model import Bus, Load, Machine, Model, Regulator, Switch, matching
-from config.errors import InputError
-from config.hints import hint
-from config.site import Generator, Site
+from ssr.adapters.simulator.model import Bus, Load, Machine, Model, Regulator, Switch, matching
+from ssr.config.errors import InputError
+from ssr.config.hints import hint
+from ssr.config.site import Generator, Site
 
 BRANCHES = ("line", "transformer", "autotrans", "reactor", "capacitor")
 GENERATION = ("generator", "pvsystem", "storage", "isource", "windgen", "indmach012")

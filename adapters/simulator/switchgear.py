@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from functools import partial
 
-from adapters.simulator.agenda import Agenda, Record
-from adapters.simulator.model import Island, loops, matching, trace
-from adapters.simulator.truth import Truth
-from config.scenario import Protection
+from ssr.adapters.simulator.agenda import Agenda, Record
+from ssr.adapters.simulator.model import Island, loops, matching, trace
+from ssr.adapters.simulator.truth import Truth
+from ssr.config.scenario import Protection
 
 RESET_STEPS = 5
 """How long a unit that has tripped takes to be available again."""

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from adapters.simulator.agenda import Agenda
-from adapters.simulator.link import Link, Payload
-from adapters.simulator.physics import Physics
-from adapters.simulator.truth import Truth
-from adapters.simulator.units import Unit
-from config.scenario import Telemetry as Settings
-from config.topics import to_topic
+from ssr.adapters.simulator.agenda import Agenda
+from ssr.adapters.simulator.link import Link, Payload
+from ssr.adapters.simulator.physics import Physics
+from ssr.adapters.simulator.truth import Truth
+from ssr.adapters.simulator.units import Unit
+from ssr.config.scenario import Telemetry as Settings
+from ssr.config.topics import to_topic
 
 TICK_S = 0.001
 """The least time between two stamps on one topic, so that their order is never in doubt."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from adapters.simulator.model import Island, Model, trace
-from adapters.simulator.units import Unit
-from config.scenario import Fault
+from ssr.adapters.simulator.model import Island, Model, trace
+from ssr.adapters.simulator.units import Unit
+from ssr.config.scenario import Fault
 
 
 @dataclass(eq=False)

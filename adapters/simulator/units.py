@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-from adapters.simulator.gauges import Excess
-from adapters.simulator.model import Machine
-from config.site import Generator
+from ssr.adapters.simulator.gauges import Excess
+from ssr.adapters.simulator.model import Machine
+from ssr.config.site import Generator
 
 Mode = Literal["forming", "following"]
 

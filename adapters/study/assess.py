@@ -4,12 +4,12 @@ from collections import Counter
 from dataclasses import replace
 from math import fsum
 
-from adapters.study.cases import Case, Outcome, failure
-from adapters.study.horizon import enough_horizon
-from formulation.plan import Unserved
-from formulation.planner import Planner
-from formulation.rolling import opening_state, roll
-from formulation.topology import energised
+from ssr.adapters.study.cases import Case, Outcome, failure
+from ssr.adapters.study.horizon import enough_horizon
+from ssr.formulation.plan import Unserved
+from ssr.formulation.planner import Planner
+from ssr.formulation.rolling import opening_state, roll
+from ssr.formulation.topology import energised
 
 
 def _binding(unserved: list[Unserved]) -> tuple[str, str]:

@@ -9,9 +9,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from adapters.opendss.compiling import model_files
-from config.forecast import read_forecast
-from config.site import Site
+from ssr.adapters.opendss.compiling import model_files
+from ssr.config.forecast import read_forecast
+from ssr.config.site import Site
 
 DEADLINE_S = 60.0
 """The least time for one cycle. The daemon's own would make a row depend on how busy the machine is."""

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
 
-from config.errors import InputError
-from formulation.feeder import Feeder
+from ssr.config.errors import InputError
+from ssr.formulation.feeder import Feeder
 
 MAX_CASES = 100_000
 

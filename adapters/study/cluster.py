@@ -3,10 +3,10 @@
 from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
 
-from adapters.study.bundle import Bundle
-from adapters.study.cases import Case, Row, failure
-from adapters.study.task import run_case
-from config.errors import InputError
+from ssr.adapters.study.bundle import Bundle
+from ssr.adapters.study.cases import Case, Row, failure
+from ssr.adapters.study.task import run_case
+from ssr.config.errors import InputError
 
 _CONNECT_S, _FIRST_WORKER_S = 10, 60
 

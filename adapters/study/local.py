@@ -11,7 +11,7 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 
-from adapters.study.cases import Case, Outcome, Row, failure
+from ssr.adapters.study.cases import Case, Outcome, Row, failure
 
 Task = Callable[[Case], Outcome]
 

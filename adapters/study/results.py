@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from adapters.export import Cell, write_csv
-from adapters.study.cases import Outcome, Row
-from adapters.web.diagram import Diagram, Frame, Look
-from adapters.web.rendering import render
-from adapters.web.state import State
-from formulation.feeder import Feeder
+from ssr.adapters.export import Cell, write_csv
+from ssr.adapters.study.cases import Outcome, Row
+from ssr.adapters.web.diagram import Diagram, Frame, Look
+from ssr.adapters.web.rendering import render
+from ssr.adapters.web.state import State
+from ssr.formulation.feeder import Feeder
 
 _FIGURES = ("unserved_kw", "faulted_kw", "stranded_kw", "interrupted_kw", "steps", "actions", "horizon")
 COLUMNS = ("rank", "faults", "substation", "status", *_FIGURES, "limit", "reason")

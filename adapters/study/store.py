@@ -7,8 +7,8 @@ from contextlib import closing, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
-from adapters.study.cases import Case, Outcome
-from config.errors import InputError
+from ssr.adapters.study.cases import Case, Outcome
+from ssr.config.errors import InputError
 
 STORE_VERSION = 1
 

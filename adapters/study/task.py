@@ -6,9 +6,9 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from adapters.study.bundle import Bundle, release
-from adapters.study.cases import Case, Outcome, failure
-from config.errors import InputError
+from ssr.adapters.study.bundle import Bundle, release
+from ssr.adapters.study.cases import Case, Outcome, failure
+from ssr.config.errors import InputError
 
 _ONE_AT_A_TIME = threading.Lock()
 """A Dask worker may have several threads, and an OpenDSS context serves only one."""
@@ -18,9 +18,9 @@ _loaded: dict[str, Callable[[Case], Outcome]] = {}
 
 def _load(bundle: Bundle) -> Callable[[Case], Outcome]:
     # Only a worker pays for importing the solver.
-    from adapters.sites import open_site
-    from adapters.study.assess import assess
-    from formulation.planner import Planner
+    from ssr.adapters.sites import open_site
+    from ssr.adapters.study.assess import assess
+    from ssr.formulation.planner import Planner
 
     if bundle.release != release():
         raise InputError(f"the worker has ssr-controller {release()}, and the study {bundle.release}")

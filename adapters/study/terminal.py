@@ -8,8 +8,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 from rich.table import Column, Table
 
-from adapters.study.cases import Row
-from adapters.study.results import Findings
+from ssr.adapters.study.cases import Row
+from ssr.adapters.study.results import Findings
 
 _SHOWN = 10
 _LINE_EVERY_S = 5

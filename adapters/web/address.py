@@ -3,7 +3,7 @@
 import ipaddress
 from dataclasses import dataclass
 
-from config.errors import InputError
+from ssr.config.errors import InputError
 
 
 def is_loopback(host: str) -> bool:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-from formulation.feeder import Feeder
-from formulation.plan import Output
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.plan import Output
 
 LEFT, RIGHT, TOP, BOTTOM = 52, 12, 14, 26
 PHASES = {1: "a", 2: "b", 3: "c"}

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
-from adapters.web.layout import Point, geographic, point
-from adapters.web.schematic import schematic
-from adapters.web.state import State, stops_block
-from formulation.feeder import Feeder
+from ssr.adapters.web.layout import Point, geographic, point
+from ssr.adapters.web.schematic import schematic
+from ssr.adapters.web.state import State, stops_block
+from ssr.formulation.feeder import Feeder
 
 _COLOURS = 8
 _UNIT_LETTERS = {"engine": "G", "storage": "ES", "solar": "PV"}

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from formulation.arrays import Floats
-from formulation.feeder import Feeder
+from ssr.formulation.arrays import Floats
+from ssr.formulation.feeder import Feeder
 
 Point = tuple[float, float]
 Segment = tuple[Point, Point]

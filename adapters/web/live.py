@@ -3,12 +3,12 @@
 import json
 from collections.abc import Sequence
 
-from adapters.web.diagram import Diagram
-from adapters.web.rendering import render
-from adapters.web.report import shortfalls
-from adapters.web.state import about_to, measured
-from controller.view import View
-from formulation.feeder import Feeder
+from ssr.adapters.web.diagram import Diagram
+from ssr.adapters.web.rendering import render
+from ssr.adapters.web.report import shortfalls
+from ssr.adapters.web.state import about_to, measured
+from ssr.controller.view import View
+from ssr.formulation.feeder import Feeder
 
 
 class LivePage:

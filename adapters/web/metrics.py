@@ -8,9 +8,9 @@ from typing import get_args
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from config.site import Mode
-from controller.view import View
-from formulation.plan import Status, Timing
+from ssr.config.site import Mode
+from ssr.controller.view import View
+from ssr.formulation.plan import Status, Timing
 
 _RESULTS = ("sent", "confirmed", "timed_out", "withheld", "unsent")
 _CYCLE_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 30)

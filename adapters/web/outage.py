@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from adapters.web.charts import load_chart, unit_charts
-from adapters.web.diagram import Diagram
-from adapters.web.rendering import render
-from adapters.web.state import in_turn, measured
-from controller.view import UnitView, View
-from formulation.feeder import Feeder
-from formulation.plan import Action, Output
+from ssr.adapters.web.charts import load_chart, unit_charts
+from ssr.adapters.web.diagram import Diagram
+from ssr.adapters.web.rendering import render
+from ssr.adapters.web.state import in_turn, measured
+from ssr.controller.view import UnitView, View
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.plan import Action, Output
 
 
 @dataclass(frozen=True)

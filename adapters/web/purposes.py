@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from adapters.web.state import State, stops_block
-from formulation.feeder import Feeder
-from formulation.plan import Action, Stage, Step
+from ssr.adapters.web.state import State, stops_block
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.plan import Action, Stage, Step
 
 
 class Condition(NamedTuple):

@@ -12,14 +12,14 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from adapters.web.diagram import packed
-from adapters.web.layout import HEIGHT, WIDTH
-from adapters.web.voltage import GLYPHS
-from formulation.plan import Action
+from ssr.adapters.web.diagram import packed
+from ssr.adapters.web.layout import HEIGHT, WIDTH
+from ssr.adapters.web.voltage import GLYPHS
+from ssr.formulation.plan import Action
 
 
 def _static(name: str) -> Markup:
-    return Markup((files("adapters.web") / "static" / name).read_text(encoding="utf-8"))
+    return Markup((files("ssr.adapters.web") / "static" / name).read_text(encoding="utf-8"))
 
 
 def _script_hashes(names: Iterable[str]) -> Markup:
@@ -66,7 +66,7 @@ def _runs(actions: Iterable[Action]) -> Iterator[tuple[str, str, list[str]]]:
 
 
 _TEMPLATES = Environment(
-    loader=PackageLoader("adapters.web"),
+    loader=PackageLoader("ssr.adapters.web"),
     autoescape=True,
     undefined=StrictUndefined,
     trim_blocks=True,

@@ -6,14 +6,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
-from adapters.web.charts import load_chart, unit_charts
-from adapters.web.diagram import Diagram
-from adapters.web.purposes import conditions, purposes
-from adapters.web.rendering import render
-from adapters.web.state import after, before, in_turn
-from adapters.web.voltage import voltage_chart
-from formulation.feeder import Feeder
-from formulation.plan import Plan, Unserved
+from ssr.adapters.web.charts import load_chart, unit_charts
+from ssr.adapters.web.diagram import Diagram
+from ssr.adapters.web.purposes import conditions, purposes
+from ssr.adapters.web.rendering import render
+from ssr.adapters.web.state import after, before, in_turn
+from ssr.adapters.web.voltage import voltage_chart
+from ssr.formulation.feeder import Feeder
+from ssr.formulation.plan import Plan, Unserved
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import networkx as nx
 import numpy as np
 
-from adapters.web.layout import HEIGHT, WIDTH, Layout, Point, distance, point
-from formulation.arrays import Floats
-from formulation.feeder import Feeder, Switch
+from ssr.adapters.web.layout import HEIGHT, WIDTH, Layout, Point, distance, point
+from ssr.formulation.arrays import Floats
+from ssr.formulation.feeder import Feeder, Switch
 
 _WIDEST_CELL = (240.0, 170.0)
 _BOWS = (20, -20, 40, -40, 70, -70, 110, -110)

@@ -11,12 +11,12 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from adapters.web.address import Address, is_loopback
-from adapters.web.live import LivePage
-from adapters.web.metrics import Metrics
-from config.errors import InputError
-from controller.view import View
-from formulation.feeder import Feeder
+from ssr.adapters.web.address import Address, is_loopback
+from ssr.adapters.web.live import LivePage
+from ssr.adapters.web.metrics import Metrics
+from ssr.config.errors import InputError
+from ssr.controller.view import View
+from ssr.formulation.feeder import Feeder
 
 _REUSE_S = 0.5
 """Every client shares one look at the controller for this long, so their number costs the loop little."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from adapters.web.charts import PHASES, Axes, Mark
-from formulation.arrays import Floats, Ints
-from formulation.feeder import Feeder
+from ssr.adapters.web.charts import PHASES, Axes, Mark
+from ssr.formulation.arrays import Floats, Ints
+from ssr.formulation.feeder import Feeder
 
 _COLUMNS = 140
 _SERVICE = 0

@@ -9,8 +9,8 @@ import threading
 import time
 from typing import Any, BinaryIO
 
-from adapters.worker.wire import LENGTH, frame
-from config.errors import InputError
+from ssr.adapters.worker.wire import LENGTH, frame
+from ssr.config.errors import InputError
 
 _PR_SET_PDEATHSIG = 1
 
@@ -27,7 +27,7 @@ def main(parent: int) -> None:
 
 
 def _serve(requests: BinaryIO, replies: BinaryIO) -> None:
-    from adapters.sites import open_site
+    from ssr.adapters.sites import open_site
 
     site = _receive(requests)
     try:
@@ -36,7 +36,7 @@ def _serve(requests: BinaryIO, replies: BinaryIO) -> None:
         _send(replies, error)
         return
 
-    from formulation.planner import Planner
+    from ssr.formulation.planner import Planner
 
     planner = Planner(feeder, flow)
     _send(replies, feeder)

@@ -11,14 +11,14 @@ from typing import Any, Self
 
 import structlog
 
-from adapters.fingerprint import fingerprint
-from adapters.logs import Throttle
-from adapters.worker.wire import LENGTH, frame
-from config.errors import InputError
-from config.site import Site
-from controller.events import Planned
-from controller.outputs import PlanRequest
-from formulation.feeder import Feeder
+from ssr.adapters.fingerprint import fingerprint
+from ssr.adapters.logs import Throttle
+from ssr.adapters.worker.wire import LENGTH, frame
+from ssr.config.errors import InputError
+from ssr.config.site import Site
+from ssr.controller.events import Planned
+from ssr.controller.outputs import PlanRequest
+from ssr.formulation.feeder import Feeder
 
 GRACE_S = 2.0
 """Past `control.deadline`, by which the planner should have stopped itself."""
@@ -46,7 +46,7 @@ class _Process:
         environment = {key: value for key, value in os.environ.items() if not key.startswith("SSR_BROKER_")}
         # With -P, a folder named `config` where the user stands is not taken for our package.
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
-        command = (sys.executable, "-P", "-m", "adapters.worker.process", str(os.getpid()))
+        command = (sys.executable, "-P", "-m", "ssr.adapters.worker.process", str(os.getpid()))
         pipe = asyncio.subprocess.PIPE
         try:
             return cls(

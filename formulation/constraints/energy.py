@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
-from formulation.arrays import Floats, Ints
-from formulation.constraints.units import available_kw
-from formulation.demand import level, sun, sustained_sun
-from formulation.model import Model
-from formulation.program import ONE, ZERO, Limit, Rows
-from formulation.state import charge, usable_kwh
+from ssr.formulation.arrays import Floats, Ints
+from ssr.formulation.constraints.units import available_kw
+from ssr.formulation.demand import level, sun, sustained_sun
+from ssr.formulation.model import Model
+from ssr.formulation.program import ONE, ZERO, Limit, Rows
+from ssr.formulation.state import charge, usable_kwh
 
 HYSTERESIS = 0.1
 """A pickup must last this much longer than shedding asks, so that no load is taken and dropped in turn."""

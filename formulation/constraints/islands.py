@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from formulation.arrays import Bools, Ints
-from formulation.model import Model
-from formulation.program import ONE, Rows
-from formulation.routes import NO_PARENT
-from formulation.topology import operable
+from ssr.formulation.arrays import Bools, Ints
+from ssr.formulation.model import Model
+from ssr.formulation.program import ONE, Rows
+from ssr.formulation.routes import NO_PARENT
+from ssr.formulation.topology import operable
 
 
 def lagged(model: Model, columns: Ints, lag: Ints) -> Ints:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from formulation.arrays import Bools, Complexes, Floats, Ints
-from formulation.model import Model
-from formulation.program import ONE, Limit, Rows
+from ssr.formulation.arrays import Bools, Complexes, Floats, Ints
+from ssr.formulation.model import Model
+from ssr.formulation.program import ONE, Limit, Rows
 
 
 @dataclass(frozen=True, eq=False)

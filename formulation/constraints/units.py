@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from formulation.arrays import Floats, Ints
-from formulation.demand import sun
-from formulation.limits import step_limits
-from formulation.model import Model
-from formulation.program import ONE, Limit, Rows
+from ssr.formulation.arrays import Floats, Ints
+from ssr.formulation.demand import sun
+from ssr.formulation.limits import step_limits
+from ssr.formulation.model import Model
+from ssr.formulation.program import ONE, Limit, Rows
 
 SIDES = 16
 """Of the polygons drawn inside circles. The worst loss is 1 − cos(π/16), under 2 %."""

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from adapters.cli.main import main
+from ssr.adapters.cli.main import main
 
 
 @pytest.fixture

@@ -6,10 +6,10 @@ from typing import get_args
 
 import typer
 
-from adapters.cli.main import build
-from adapters.mqtt.codec import Reason
-from adapters.mqtt.native import NativeCodec
-from controller.view import Activity
+from ssr.adapters.cli.main import build
+from ssr.adapters.mqtt.codec import Reason
+from ssr.adapters.mqtt.native import NativeCodec
+from ssr.controller.view import Activity
 from tests.needs import ROOT
 
 PAGE = (ROOT / "docs" / "interface.md").read_text()

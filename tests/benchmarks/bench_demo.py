@@ -4,7 +4,7 @@ import re
 import subprocess
 import time
 
-from config.scenario import bundled_scenarios
+from ssr.config.scenario import bundled_scenarios
 from tests.benchmarks.scorecard import Scorecard
 from tests.processes import SSR
 

@@ -8,7 +8,7 @@ import queue
 import tempfile
 from pathlib import Path
 
-from adapters.mqtt.client import Connection
+from ssr.adapters.mqtt.client import Connection
 from tests.adapters.daemon.plain_field import PlainField, write_village
 from tests.benchmarks.closed_loop import memory_mb
 from tests.benchmarks.scorecard import Scorecard

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import psutil
 
-from adapters.journal.format import Kind
-from adapters.journal.reading import History
-from adapters.mqtt.client import Connection
-from adapters.sites import open_site
+from ssr.adapters.journal.format import Kind
+from ssr.adapters.journal.reading import History
+from ssr.adapters.mqtt.client import Connection
+from ssr.adapters.sites import open_site
 from tests.benchmarks.closed_loop import memory_mb, write_scenario
 from tests.benchmarks.scorecard import Scorecard
 from tests.broker import Mosquitto

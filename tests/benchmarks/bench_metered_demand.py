@@ -1,6 +1,6 @@
 """The four faults of the paper's case in closed loop, with true demand 30 % off the model's."""
 
-from config.loading import load_site
+from ssr.config.loading import load_site
 from tests.benchmarks.scorecard import Scorecard
 from tests.simulation.demand import restoration
 from tests.simulation.test_ieee123 import FOUR_FAULTS

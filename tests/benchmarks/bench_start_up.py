@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from adapters.opendss.script import MAX_NODES
+from ssr.adapters.opendss.script import MAX_NODES
 from tests.benchmarks.large_feeders import write_model
 from tests.benchmarks.scorecard import Scorecard
 from tests.needs import REFERENCE
@@ -20,9 +20,9 @@ MOST_GROWTH = 2
 # The peak is read from /proc, since getrusage's starts from that of the parent.
 CHILD = """
 import json, re, sys, time
-from adapters.sites import open_site
-from config.site import Site
-from formulation.planner import Planner
+from ssr.adapters.sites import open_site
+from ssr.config.site import Site
+from ssr.formulation.planner import Planner
 
 def peak_mb():
     return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
@@ -67,7 +67,7 @@ def main(folder):
     card.expect(ieee9500.exists(), "the 9500-node feeder is at hand: set SSR_REFERENCE_DIR")
     if ieee9500.exists():
         card.expect(start_up(card, "IEEE 9500", ieee9500)[0] < 10, "the 9500-node feeder starts in 10 s")
-    done, wall_s = timed("-m", "adapters.cli.main", "check", write_model(folder, 4 * MAX_NODES))
+    done, wall_s = timed("-m", "ssr.adapters.cli.main", "check", write_model(folder, 4 * MAX_NODES))
     print(f"\n`ssr check` on {4 * MAX_NODES:,} nodes exits {done.returncode} after {wall_s:.1f} s.")
     card.expect(done.returncode == 2 and "the limit" in done.stderr, "a model past the limit is refused")
     card.finish()

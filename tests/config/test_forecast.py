@@ -2,8 +2,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from config.errors import InputError
-from config.forecast import read_forecast
+from ssr.config.errors import InputError
+from ssr.config.forecast import read_forecast
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from adapters.opendss.compiling import new_engine
-from config.loading import CASES, load_site
+from ssr.adapters.opendss.compiling import new_engine
+from ssr.config.loading import CASES, load_site
 from tests.needs import reference
 
 

@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from config import loading
-from config.errors import InputError
-from config.loading import load_site
-from config.site import Site
+from ssr.config import loading
+from ssr.config.errors import InputError
+from ssr.config.loading import load_site
+from ssr.config.site import Site
 from tests.needs import ROOT
 
 TEXT = """\

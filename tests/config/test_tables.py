@@ -1,7 +1,7 @@
 import pytest
 
-from config.errors import InputError
-from config.tables import flag, read_table
+from ssr.config.errors import InputError
+from ssr.config.tables import flag, read_table
 
 CLEAN = 'name,scale,note\nSüd,0.001,"a, b; c"\nNord,1500,\n'
 

@@ -9,13 +9,13 @@ from functools import cache
 from itertools import count
 from pathlib import Path
 
-from adapters.sites import open_site
-from config.site import Site
-from controller import events
-from controller.core import Core
-from controller.outputs import Alarm, Answer, Command, Log, PlanRequest, Publish, Save
-from formulation.plan import Action, Plan, Stage, Step, Timing
-from formulation.planner import Planner
+from ssr.adapters.sites import open_site
+from ssr.config.site import Site
+from ssr.controller import events
+from ssr.controller.core import Core
+from ssr.controller.outputs import Alarm, Answer, Command, Log, PlanRequest, Publish, Save
+from ssr.formulation.plan import Action, Plan, Stage, Step, Timing
+from ssr.formulation.planner import Planner
 
 MODEL = """
 New Circuit.ring bus1=grid basekv=12.47 pu=1.0 mvasc3=2000 mvasc1=2000

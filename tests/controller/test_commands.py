@@ -2,9 +2,9 @@
 
 import pytest
 
-from config.errors import InputError
-from controller import events
-from controller.outputs import Command, PlanRequest
+from ssr.config.errors import InputError
+from ssr.controller import events
+from ssr.controller.outputs import Command, PlanRequest
 from tests.controller.bench import TIMEOUT_S, UNITS, Bench
 
 

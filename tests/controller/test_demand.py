@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from controller import events
-from controller.outputs import PlanRequest
+from ssr.controller import events
+from ssr.controller.outputs import PlanRequest
 from tests.controller.bench import Bench
 
 COLD = {"factor": 2, "hold_min": 1, "decay_min": 2}

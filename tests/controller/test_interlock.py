@@ -2,7 +2,7 @@
 
 import pytest
 
-from controller import interlock
+from ssr.controller import interlock
 from tests.controller.bench import GRID, UNITS, Bench, await_request, islanded, offer
 
 CASES = {}

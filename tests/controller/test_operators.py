@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from controller import events
-from controller.outputs import Answer
+from ssr.controller import events
+from ssr.controller.outputs import Answer
 from tests.controller.bench import GRID, UNITS, Bench, forged
 
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from controller.events import BrokerLink
-from controller.outputs import Command, PlanRequest, Save
+from ssr.controller.events import BrokerLink
+from ssr.controller.outputs import Command, PlanRequest, Save
 from tests.controller.bench import GRID, SETTLE_S, STEP_S, UNITS, Bench, forged
 
 TRANSFER = ["open line.bc", "close line.tie"]

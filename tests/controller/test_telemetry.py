@@ -2,7 +2,7 @@
 
 import json
 
-from controller import events
+from ssr.controller import events
 from tests.controller.bench import STALE_S, Bench
 
 

@@ -3,9 +3,9 @@
 import re
 from typing import get_args
 
-from controller import interlock
-from controller.view import Activity
-from controller.vocabulary import ALARMS, EVENTS
+from ssr.controller import interlock
+from ssr.controller.view import Activity
+from ssr.controller.vocabulary import ALARMS, EVENTS
 from tests.needs import ROOT
 
 SOURCE = "".join(path.read_text() for path in (ROOT / "controller").glob("*.py") if path.stem != "vocabulary")

@@ -7,18 +7,18 @@ import time
 from dataclasses import replace
 from functools import cache
 
-from adapters.opendss.compiling import new_engine
-from adapters.sites import open_site
-from formulation import problem
-from formulation.check import Checker
-from formulation.feedback import Feedback
-from formulation.limits import NetworkLimits
-from formulation.model import Horizon
-from formulation.planner import Planner
-from formulation.rolling import opening_state, roll
-from formulation.routes import Routes
-from formulation.solver import solve
-from formulation.state import State
+from ssr.adapters.opendss.compiling import new_engine
+from ssr.adapters.sites import open_site
+from ssr.formulation import problem
+from ssr.formulation.check import Checker
+from ssr.formulation.feedback import Feedback
+from ssr.formulation.limits import NetworkLimits
+from ssr.formulation.model import Horizon
+from ssr.formulation.planner import Planner
+from ssr.formulation.rolling import opening_state, roll
+from ssr.formulation.routes import Routes
+from ssr.formulation.solver import solve
+from ssr.formulation.state import State
 from tests.reference.audit import audit
 from tests.reference.feeders import write_site
 

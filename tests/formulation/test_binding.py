@@ -2,8 +2,8 @@
 
 import pytest
 
-from config.errors import InputError
-from formulation.binding import resolve_faults
+from ssr.config.errors import InputError
+from ssr.formulation.binding import resolve_faults
 from tests.adapters.opendss.models import KINDS, opened
 
 UNIT = {"name": "dg", "p_kw": [0, 100]}

@@ -7,10 +7,10 @@ import inspect
 
 import pytest
 
-from formulation import problem
-from formulation.constraints import energy, islands, network, units
-from formulation.feedback import Feedback
-from formulation.snapshot import UnitState
+from ssr.formulation import problem
+from ssr.formulation.constraints import energy, islands, network, units
+from ssr.formulation.feedback import Feedback
+from ssr.formulation.snapshot import UnitState
 from tests.formulation.strip import Strip, acts, kw, load, unit
 
 PAPER_RULE = {"one_block_per_step": True}

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from formulation.accuracy import linear_error
-from formulation.linearflow import LinearFlow
-from formulation.snapshot import UnitState
-from formulation.state import State
+from ssr.formulation.accuracy import linear_error
+from ssr.formulation.linearflow import LinearFlow
+from ssr.formulation.snapshot import UnitState
+from ssr.formulation.state import State
 from tests.formulation.strip import Strip, load, unit
 
 

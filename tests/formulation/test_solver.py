@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from formulation.dive import dive
-from formulation.matrices import assemble
-from formulation.program import ONE, Program, Rows
-from formulation.solver import solve
+from ssr.formulation.dive import dive
+from ssr.formulation.matrices import assemble
+from ssr.formulation.program import ONE, Program, Rows
+from ssr.formulation.solver import solve
 
 
 def knapsack(seed, items=10, limits=2):

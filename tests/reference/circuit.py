@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 import opendssdirect
 
-from config.site import Site
+from ssr.config.site import Site
 from tests.needs import ROOT
 
 SERIES = {"line", "transformer", "reactor", "autotrans"}

@@ -2,7 +2,7 @@
 
 import pytest
 
-from config.site import Limits
+from ssr.config.site import Limits
 from tests.needs import ROOT
 from tests.reference.audit import audit
 from tests.reference.best import brute_force, oracle_plans

@@ -5,11 +5,11 @@ import time
 import tomllib
 from functools import cache
 
-from adapters.opendss.compiling import new_engine
-from adapters.sites import open_site
-from formulation.accuracy import step_error
-from formulation.planner import Planner
-from formulation.rolling import advance, opening_state, roll
+from ssr.adapters.opendss.compiling import new_engine
+from ssr.adapters.sites import open_site
+from ssr.formulation.accuracy import step_error
+from ssr.formulation.planner import Planner
+from ssr.formulation.rolling import advance, opening_state, roll
 from tests.needs import ROOT
 from tests.reference.audit import audit
 from tests.reference.best import oracle_plans

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from config import scenario as events
-from config.site import Demand
+from ssr.config import scenario as events
+from ssr.config.site import Demand
 from tests.simulation.rig import START, Rig
 
 

@@ -1,6 +1,6 @@
 """Seeded feeders with strong lines, so that only switches and units limit what can be restored."""
 
-from config.site import Site
+from ssr.config.site import Site
 
 LINE = "r1=0.1 x1=0.2 r0=0.3 x0=0.6 c1=0 c0=0 length=0.2 units=km normamps=600 emergamps=600"
 

@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
-from adapters.simulator.model import loops, trace
+from ssr.adapters.simulator.model import loops, trace
 
 STATE_FIELDS = ("closed", "running", "live")
 TOPOLOGICAL = {

@@ -6,15 +6,15 @@ from collections import deque
 from dataclasses import replace
 from itertools import count
 
-from adapters.mqtt.codecs import open_codec
-from adapters.opendss.compiling import new_engine
-from adapters.simulator.field import Field
-from adapters.sites import open_site
-from config.scenario import Scenario
-from controller import events
-from controller.core import Core
-from controller.outputs import Answer, Command, Log, PlanRequest, Publish, Save
-from formulation.planner import Planner
+from ssr.adapters.mqtt.codecs import open_codec
+from ssr.adapters.opendss.compiling import new_engine
+from ssr.adapters.simulator.field import Field
+from ssr.adapters.sites import open_site
+from ssr.config.scenario import Scenario
+from ssr.controller import events
+from ssr.controller.core import Core
+from ssr.controller.outputs import Answer, Command, Log, PlanRequest, Publish, Save
+from ssr.formulation.planner import Planner
 from tests.simulation.referee import Referee
 
 START = 1_800_000_000.0

@@ -2,9 +2,9 @@
 
 import pytest
 
-from config import scenario as events
-from config.loading import load_site
-from config.site import Site
+from ssr.config import scenario as events
+from ssr.config.loading import load_site
+from ssr.config.site import Site
 from tests.simulation.rig import Rig, required_only
 
 FOUR_FAULTS = [

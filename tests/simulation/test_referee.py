@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from config import scenario as events
-from config.site import Site
-from controller import causes, cycles, interlock
-from formulation.planner import Planner
+from ssr.config import scenario as events
+from ssr.config.site import Site
+from ssr.controller import causes, cycles, interlock
+from ssr.formulation.planner import Planner
 from tests.controller.bench import MODEL, UNITS, forged
 from tests.simulation.progress import left_dark
 from tests.simulation.rig import Rig

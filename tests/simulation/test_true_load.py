@@ -2,8 +2,8 @@
 
 import pytest
 
-from config import scenario as events
-from config.site import Site
+from ssr.config import scenario as events
+from ssr.config.site import Site
 from tests.simulation.demand import restoration
 from tests.simulation.rig import Rig
 

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from adapters.mqtt.sparkplug.schema import DataType
-from adapters.mqtt.sparkplug.values import set_value, text
-from config.places import Scalar
+from ssr.adapters.mqtt.sparkplug.schema import DataType
+from ssr.adapters.mqtt.sparkplug.values import set_value, text
+from ssr.config.places import Scalar
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,17 +6,17 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from adapters.mqtt.client import Message
-from adapters.mqtt.codec import Codec, Decoded, Presence, Subscription
-from adapters.mqtt.devices import Kind
-from adapters.mqtt.native import NativeCodec
-from adapters.mqtt.payloads import MAX_GATEWAY_BYTES, Refused, check_size, drop, parse_json
-from adapters.mqtt.readings import Assembler
-from adapters.mqtt.sparkplug.node import EdgeNode, Outcome
-from adapters.mqtt.sparkplug.schema import NAMESPACE, Payload, node_of
-from adapters.mqtt.writes import CommandPoints
-from config.pointmap import Point
-from controller.outputs import Command
+from ssr.adapters.mqtt.client import Message
+from ssr.adapters.mqtt.codec import Codec, Decoded, Presence, Subscription
+from ssr.adapters.mqtt.devices import Kind
+from ssr.adapters.mqtt.native import NativeCodec
+from ssr.adapters.mqtt.payloads import MAX_GATEWAY_BYTES, Refused, check_size, drop, parse_json
+from ssr.adapters.mqtt.readings import Assembler
+from ssr.adapters.mqtt.sparkplug.node import EdgeNode, Outcome
+from ssr.adapters.mqtt.sparkplug.schema import NAMESPACE, Payload, node_of
+from ssr.adapters.mqtt.writes import CommandPoints
+from ssr.config.pointmap import Point
+from ssr.controller.outputs import Command
 
 MAX_METRICS = 50_000
 MAX_NAME_BYTES = 1024

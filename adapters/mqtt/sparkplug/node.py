@@ -10,16 +10,25 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from adapters.mqtt.client import Message
-from adapters.mqtt.codec import Decoded, Drop, Unsendable
-from adapters.mqtt.payloads import drop
-from adapters.mqtt.readings import Assembler, Reading, read
-from adapters.mqtt.sparkplug.birth import Birth
-from adapters.mqtt.sparkplug.schema import BD_SEQ, GOOD, QUALITY, REBIRTH, STALE, DataType, Payload, topic_of
-from adapters.mqtt.sparkplug.values import get_value
-from adapters.mqtt.writes import Write, samples
-from config.pointmap import Point
-from controller.events import Event, Lost, Quality
+from ssr.adapters.mqtt.client import Message
+from ssr.adapters.mqtt.codec import Decoded, Drop, Unsendable
+from ssr.adapters.mqtt.payloads import drop
+from ssr.adapters.mqtt.readings import Assembler, Reading, read
+from ssr.adapters.mqtt.sparkplug.birth import Birth
+from ssr.adapters.mqtt.sparkplug.schema import (
+    BD_SEQ,
+    GOOD,
+    QUALITY,
+    REBIRTH,
+    STALE,
+    DataType,
+    Payload,
+    topic_of,
+)
+from ssr.adapters.mqtt.sparkplug.values import get_value
+from ssr.adapters.mqtt.writes import Write, samples
+from ssr.config.pointmap import Point
+from ssr.controller.events import Event, Lost, Quality
 
 REORDER_S = 2.0
 """How long a missing message may take to turn up, and a device's birth to follow its node's."""

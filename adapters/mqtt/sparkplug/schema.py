@@ -7,7 +7,7 @@ bytes, which is the same on the wire, because the runtimes differ over text that
 from enum import IntEnum
 from typing import Any
 
-from config.errors import InputError
+from ssr.config.errors import InputError
 
 try:
     from google.protobuf import descriptor_pb2, descriptor_pool, message_factory

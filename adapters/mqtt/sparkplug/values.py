@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from adapters.mqtt.sparkplug.schema import DataType
-from config.places import Scalar
+from ssr.adapters.mqtt.sparkplug.schema import DataType
+from ssr.config.places import Scalar
 
 _SIGNED: Mapping[int, int] = {DataType.INT8: 8, DataType.INT16: 16, DataType.INT32: 32, DataType.INT64: 64}
 _UNSIGNED: Mapping[int, int] = {

@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 
-from adapters.simulator.dialects.dialect import Dialect
-from adapters.simulator.dialects.mapped import MappedDialect
-from adapters.simulator.dialects.native import NativeDialect
-from adapters.simulator.dialects.points import source_of
-from config.pointmap import Point, read_points
-from config.site import Site
+from ssr.adapters.simulator.dialects.dialect import Dialect
+from ssr.adapters.simulator.dialects.mapped import MappedDialect
+from ssr.adapters.simulator.dialects.native import NativeDialect
+from ssr.adapters.simulator.dialects.points import source_of
+from ssr.config.pointmap import Point, read_points
+from ssr.config.site import Site
 
 
 def open_dialects(site: Site) -> list[Dialect]:
@@ -18,8 +18,8 @@ def open_dialects(site: Site) -> list[Dialect]:
     rest = NativeDialect(site.name, mapped={source_of(point) for point in points if not point.command})
     if site.gateway.codec == "mapped":
         return [MappedDialect(points, rest)]
-    from adapters.mqtt.sparkplug.schema import node_of
-    from adapters.simulator.dialects.sparkplug import EdgeDialect
+    from ssr.adapters.mqtt.sparkplug.schema import node_of
+    from ssr.adapters.simulator.dialects.sparkplug import EdgeDialect
 
     by_node: dict[str, list[Point]] = defaultdict(list)
     for point in points:

@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from adapters.simulator.dialects.dialect import Dialect, Native, Wire
-from adapters.simulator.dialects.points import PointTable
-from config.places import MISSING, Document, put, serialise
-from config.pointmap import Point
+from ssr.adapters.simulator.dialects.dialect import Dialect, Native, Wire
+from ssr.adapters.simulator.dialects.points import PointTable
+from ssr.config.places import MISSING, Document, put, serialise
+from ssr.config.pointmap import Point
 
 
 class MappedDialect(Dialect):

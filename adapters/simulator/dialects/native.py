@@ -4,8 +4,8 @@ import json
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from adapters.simulator.dialects.dialect import Dialect, Native, Wire
-from config.topics import from_topic
+from ssr.adapters.simulator.dialects.dialect import Dialect, Native, Wire
+from ssr.config.topics import from_topic
 
 
 class NativeDialect(Dialect):

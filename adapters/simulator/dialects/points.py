@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from adapters.simulator.dialects.dialect import Native
-from config.places import Scalar, comparable, tidy
-from config.pointmap import ENVELOPE, METER, OUTAGE, PHASES, SET_POINTS, UNKNOWN, Point
-from config.topics import to_topic
+from ssr.adapters.simulator.dialects.dialect import Native
+from ssr.config.places import Scalar, comparable, tidy
+from ssr.config.pointmap import ENVELOPE, METER, OUTAGE, PHASES, SET_POINTS, UNKNOWN, Point
+from ssr.config.topics import to_topic
 
 NEVER_S = 1e6
 """The life given to a command whose dialect carries no expiry."""

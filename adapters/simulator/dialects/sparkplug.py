@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from adapters.mqtt.sparkplug import schema
-from adapters.mqtt.sparkplug.schema import DataType, Payload, topic_of
-from adapters.mqtt.sparkplug.values import get_value, set_value, text
-from adapters.simulator.dialects.dialect import Dialect, Native, Wire
-from adapters.simulator.dialects.points import PointTable
-from config.places import Scalar
-from config.pointmap import FLAGS, Point
+from ssr.adapters.mqtt.sparkplug import schema
+from ssr.adapters.mqtt.sparkplug.schema import DataType, Payload, topic_of
+from ssr.adapters.mqtt.sparkplug.values import get_value, set_value, text
+from ssr.adapters.simulator.dialects.dialect import Dialect, Native, Wire
+from ssr.adapters.simulator.dialects.points import PointTable
+from ssr.config.places import Scalar
+from ssr.config.pointmap import FLAGS, Point
 
 _CODES = {"good": schema.GOOD, "stale": schema.STALE, "bad": schema.BAD}
 

@@ -3,9 +3,9 @@ import time
 
 from structlog.testing import capture_logs
 
-from adapters.cli.options import site_at
-from adapters.clock import Clock
-from adapters.daemon.service import Daemon
+from ssr.adapters.cli.options import site_at
+from ssr.adapters.clock import Clock
+from ssr.adapters.daemon.service import Daemon
 from tests.adapters.daemon.plain_field import PlainField, write_village
 from tests.broker import Mosquitto, wait_for
 

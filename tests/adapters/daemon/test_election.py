@@ -1,6 +1,6 @@
 import math
 
-from adapters.daemon.election import HEARTBEAT_S, SILENCE_S, Election, Role, Status
+from ssr.adapters.daemon.election import HEARTBEAT_S, SILENCE_S, Election, Role, Status
 
 
 class Site:

@@ -3,7 +3,7 @@
 import ast
 import re
 
-from controller.vocabulary import EVENTS
+from ssr.controller.vocabulary import EVENTS
 from tests.needs import ROOT
 
 LEVELS = {"debug", "info", "warning", "error", "exception", "log"}

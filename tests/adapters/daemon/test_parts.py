@@ -10,12 +10,12 @@ import pytest
 import structlog
 from structlog.testing import capture_logs
 
-from adapters.clock import Clock
-from adapters.daemon.intake import Inbox
-from adapters.daemon.state_dir import default_state_dir, locked
-from adapters.daemon.timing import Beat, Timeline
-from adapters.logs import Throttle, configure_logging
-from config.errors import InputError
+from ssr.adapters.clock import Clock
+from ssr.adapters.daemon.intake import Inbox
+from ssr.adapters.daemon.state_dir import default_state_dir, locked
+from ssr.adapters.daemon.timing import Beat, Timeline
+from ssr.adapters.logs import Throttle, configure_logging
+from ssr.config.errors import InputError
 
 
 def test_an_inbox_is_bounded_in_items_and_in_bytes_and_wakes_once_for_a_batch():

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import pytest
 
-from adapters.journal.reading import History
-from adapters.journal.recorder import Recorder
-from adapters.journal.store import Journal
-from adapters.replay.story import tell
-from adapters.sites import open_site
-from config.errors import InputError
-from controller.events import BrokerLink, JournalHealth, Outage, Planned, Report
-from controller.outputs import Command, PlanRequest
-from formulation.planner import Planner
+from ssr.adapters.journal.reading import History
+from ssr.adapters.journal.recorder import Recorder
+from ssr.adapters.journal.store import Journal
+from ssr.adapters.replay.story import tell
+from ssr.adapters.sites import open_site
+from ssr.config.errors import InputError
+from ssr.controller.events import BrokerLink, JournalHealth, Outage, Planned, Report
+from ssr.controller.outputs import Command, PlanRequest
+from ssr.formulation.planner import Planner
 from tests.adapters.daemon.plain_field import write_village
 
 START, FAULT_AT, END = 1000.0, 1010.0, 1046.0
@@ -79,7 +79,7 @@ def test_the_cost_of_an_outage_agrees_with_a_hand_calculation(village, tmp_path)
 
 
 def test_a_replay_can_begin_at_a_checkpoint(village, tmp_path, monkeypatch):
-    monkeypatch.setattr("adapters.journal.recorder.CHECKPOINT_EVERY", 100)
+    monkeypatch.setattr("ssr.adapters.journal.recorder.CHECKPOINT_EVERY", 100)
     commands = record(tmp_path, *village)
     with History(tmp_path) as history:
         assert next(history.records(FAULT_AT - 2)).ts > START

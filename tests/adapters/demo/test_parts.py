@@ -4,13 +4,13 @@ import shutil
 
 import pytest
 
-from adapters.demo.pace import Pace
-from adapters.demo.plot import choose, default_event, shortfall
-from adapters.demo.story import Story
-from config.errors import InputError
-from config.loading import CASES
-from config.scenario import Expect, Fault, Supply, Tag
-from config.site import Control
+from ssr.adapters.demo.pace import Pace
+from ssr.adapters.demo.plot import choose, default_event, shortfall
+from ssr.adapters.demo.story import Story
+from ssr.config.errors import InputError
+from ssr.config.loading import CASES
+from ssr.config.scenario import Expect, Fault, Supply, Tag
+from ssr.config.site import Control
 from tests.adapters.simulator.yard import GEN, Desk, yard_site
 
 
@@ -97,7 +97,7 @@ def test_the_story_runs_in_order_of_time_and_tells_shedding_from_holding_back(tm
 
 @pytest.mark.parametrize("timeout_s", [None, 2])
 def test_a_hitch_of_the_machine_never_runs_out_a_timeout(timeout_s, monkeypatch):
-    monkeypatch.setattr("adapters.demo.pace.time", type("Frozen", (), {"monotonic": lambda: 0.0}))
+    monkeypatch.setattr("ssr.adapters.demo.pace.time", type("Frozen", (), {"monotonic": lambda: 0.0}))
     control = Control(command_timeout_s=timeout_s)
     pace = Pace(control, 0, watched=False)
     pace.make_up(10, "planning")

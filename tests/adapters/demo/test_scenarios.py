@@ -2,9 +2,9 @@
 
 import pytest
 
-from adapters.demo.plot import shortfall
-from config.loading import load_site
-from config.scenario import bundled_scenarios, load_scenario
+from ssr.adapters.demo.plot import shortfall
+from ssr.config.loading import load_site
+from ssr.config.scenario import bundled_scenarios, load_scenario
 from tests.simulation.rig import Rig
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from config.loading import load_site
+from ssr.config.loading import load_site
 from tests.adapters.opendss.models import KINDS, SHARED, write_model
 from tests.needs import reference
 

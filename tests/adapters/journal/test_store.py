@@ -5,10 +5,10 @@ import sqlite3
 
 import pytest
 
-from adapters.journal.format import JournalError, Kind, Record
-from adapters.journal.reading import History
-from adapters.journal.store import Journal
-from config.errors import InputError
+from ssr.adapters.journal.format import JournalError, Kind, Record
+from ssr.adapters.journal.reading import History
+from ssr.adapters.journal.store import Journal
+from ssr.config.errors import InputError
 
 START = Record(1.0, Kind.START, {"run": "a"})
 MEMORY = {"tags": ["line.l13"]}

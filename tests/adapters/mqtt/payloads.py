@@ -5,7 +5,7 @@ import math
 
 from hypothesis import strategies as st
 
-from controller.events import event_to_json
+from ssr.controller.events import event_to_json
 
 KEYS = [
     "ts",

@@ -4,10 +4,10 @@ import threading
 
 import pytest
 
-from adapters.mqtt.client import READ_AHEAD_BYTES, Connection, Message, Subscription
-from config.broker import Broker
-from config.errors import InputError
-from config.loading import load_site
+from ssr.adapters.mqtt.client import READ_AHEAD_BYTES, Connection, Message, Subscription
+from ssr.config.broker import Broker
+from ssr.config.errors import InputError
+from ssr.config.loading import load_site
 from tests.broker import Listener, Mosquitto, wait_for
 
 

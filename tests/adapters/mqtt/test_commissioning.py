@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import pytest
 
-from adapters.mqtt import commissioning
-from adapters.mqtt.codecs import open_codec
-from adapters.mqtt.commissioning import Survey, commission
+from ssr.adapters.mqtt import commissioning
+from ssr.adapters.mqtt.codecs import open_codec
+from ssr.adapters.mqtt.commissioning import Survey, commission
 from tests.adapters.mqtt.protowire import BOOLEAN, bd_seq, metric, payload
 from tests.adapters.mqtt.yard import NOW, mapped_feeder, native_feeder, row
 from tests.broker import Listener, Mosquitto, free_port, wait_for

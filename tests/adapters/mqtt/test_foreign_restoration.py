@@ -5,14 +5,14 @@ import time
 
 import pytest
 
-from adapters.daemon.service import Daemon
-from adapters.demo.pace import SkippingClock
-from adapters.mqtt.starter import starter_section, write_starter_map
-from adapters.simulator.field import Field
-from adapters.simulator.runner import Runner
-from adapters.sites import open_site
-from config.loading import CASES, load_site
-from config.scenario import load_scenario
+from ssr.adapters.daemon.service import Daemon
+from ssr.adapters.demo.pace import SkippingClock
+from ssr.adapters.mqtt.starter import starter_section, write_starter_map
+from ssr.adapters.simulator.field import Field
+from ssr.adapters.simulator.runner import Runner
+from ssr.adapters.sites import open_site
+from ssr.config.loading import CASES, load_site
+from ssr.config.scenario import load_scenario
 from tests.broker import Listener, Mosquitto
 
 STATUS = "ssr/ieee123/status"

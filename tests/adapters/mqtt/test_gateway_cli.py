@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from adapters.cli.main import main
+from ssr.adapters.cli.main import main
 from tests.adapters.mqtt.yard import SITE, write_site
 
 
@@ -50,7 +50,7 @@ def test_check_names_a_missing_command_and_a_shared_point(ssr, tmp_path):
 
 def test_sparkplug_without_its_extra_says_what_to_install(ssr, tmp_path, monkeypatch):
     site, _ = with_map(ssr, tmp_path, "sparkplug")
-    for name in [name for name in sys.modules if name.startswith("adapters.mqtt.sparkplug.")]:
+    for name in [name for name in sys.modules if name.startswith("ssr.adapters.mqtt.sparkplug.")]:
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "google.protobuf", None)
     code, _, errors = ssr("check", site)

@@ -1,8 +1,8 @@
 import pytest
 
-from adapters.mqtt.codecs import check_gateway
-from adapters.mqtt.starter import starter_section, write_starter_map
-from config.errors import InputError
+from ssr.adapters.mqtt.codecs import check_gateway
+from ssr.adapters.mqtt.starter import starter_section, write_starter_map
+from ssr.config.errors import InputError
 from tests.adapters.mqtt.yard import feeder_with, mapped_feeder, native_feeder, row
 
 

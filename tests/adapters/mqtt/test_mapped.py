@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.mqtt.codec import Unsendable
-from adapters.mqtt.payloads import MAX_GATEWAY_BYTES
-from controller.events import Meter, Outage, Request
+from ssr.adapters.mqtt.codec import Unsendable
+from ssr.adapters.mqtt.payloads import MAX_GATEWAY_BYTES
+from ssr.controller.events import Meter, Outage, Request
 from tests.adapters.mqtt.payloads import ANY_PAYLOAD, assert_sound
 from tests.adapters.mqtt.yard import NOW, command, mapped_codec, reasons, row, said
 

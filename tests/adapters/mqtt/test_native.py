@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.mqtt.client import Message
-from adapters.mqtt.codecs import open_codec
-from adapters.mqtt.native import NativeCodec
-from adapters.mqtt.payloads import MAX_DEPTH, MAX_JSON_BYTES
-from controller.events import Forecast, Meter, Outage, Report, Request
+from ssr.adapters.mqtt.client import Message
+from ssr.adapters.mqtt.codecs import open_codec
+from ssr.adapters.mqtt.native import NativeCodec
+from ssr.adapters.mqtt.payloads import MAX_DEPTH, MAX_JSON_BYTES
+from ssr.controller.events import Forecast, Meter, Outage, Report, Request
 from tests.adapters.mqtt.payloads import ANY_PAYLOAD, assert_sound
 from tests.adapters.mqtt.yard import NOW, command, native_feeder, reasons
 

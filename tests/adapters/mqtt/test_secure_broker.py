@@ -4,9 +4,9 @@ import subprocess
 
 import pytest
 
-from adapters.mqtt.client import Connection
-from config.broker import Broker
-from config.errors import InputError
+from ssr.adapters.mqtt.client import Connection
+from ssr.config.broker import Broker
+from ssr.config.errors import InputError
 from tests.broker import Listener, Mosquitto, wait_for
 from tests.needs import ROOT, program
 

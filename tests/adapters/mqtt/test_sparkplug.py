@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.mqtt.client import Message
-from adapters.mqtt.codec import Unsendable
-from adapters.mqtt.payloads import MAX_GATEWAY_BYTES
-from adapters.mqtt.sparkplug.host import MAX_METRICS, MAX_NAME_BYTES
-from controller.events import Lost
+from ssr.adapters.mqtt.client import Message
+from ssr.adapters.mqtt.codec import Unsendable
+from ssr.adapters.mqtt.payloads import MAX_GATEWAY_BYTES
+from ssr.adapters.mqtt.sparkplug.host import MAX_METRICS, MAX_NAME_BYTES
+from ssr.controller.events import Lost
 from tests.adapters.mqtt import protowire as wire
 from tests.adapters.mqtt.payloads import assert_sound
 from tests.adapters.mqtt.protowire import BOOLEAN, bd_seq, field, metric, payload

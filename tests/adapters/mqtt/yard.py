@@ -6,14 +6,14 @@ import json
 import tempfile
 from pathlib import Path
 
-from adapters.mqtt.codecs import open_codec
-from adapters.mqtt.starter import write_starter_map
-from adapters.sites import open_site
-from config.loading import load_site
-from config.tables import read_table
-from controller.events import Report
-from controller.outputs import Command
-from formulation.plan import Action, Stage
+from ssr.adapters.mqtt.codecs import open_codec
+from ssr.adapters.mqtt.starter import write_starter_map
+from ssr.adapters.sites import open_site
+from ssr.config.loading import load_site
+from ssr.config.tables import read_table
+from ssr.controller.events import Report
+from ssr.controller.outputs import Command
+from ssr.formulation.plan import Action, Stage
 
 NOW = 1_800_000_000.0
 COLUMNS = ("device", "field", "topic", "path", "scale", "invert", "values", "time", "quality")

@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
-from adapters.opendss.compiling import new_engine
-from adapters.sites import open_site
-from config.site import Site
-from formulation.flow import OperatingPoint
+from ssr.adapters.opendss.compiling import new_engine
+from ssr.adapters.sites import open_site
+from ssr.config.site import Site
+from ssr.formulation.flow import OperatingPoint
 
 SHARED = {
     "ieee13": "feeders/ieee13/IEEE13Nodeckt.dss",

@@ -4,9 +4,9 @@ import random
 import numpy as np
 import pytest
 
-from adapters.opendss.compiling import new_engine
-from adapters.sites import open_site
-from formulation.network import GROUND
+from ssr.adapters.opendss.compiling import new_engine
+from ssr.adapters.sites import open_site
+from ssr.formulation.network import GROUND
 from tests.adapters.opendss.models import KINDS, engine, opened, point, probes_pu, site_for
 from tests.needs import reference
 

@@ -4,8 +4,8 @@ import pickle
 import numpy as np
 import pytest
 
-from adapters.sites import open_site
-from formulation.network import GROUND
+from ssr.adapters.sites import open_site
+from ssr.formulation.network import GROUND
 from tests.adapters.opendss.models import KINDS, SHARED, engine, opened, probes_pu, site_for
 from tests.needs import reference
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from adapters.opendss import compiling, script
-from adapters.sites import open_site
-from config.errors import InputError
+from ssr.adapters.opendss import compiling, script
+from ssr.adapters.sites import open_site
+from ssr.config.errors import InputError
 from tests.adapters.opendss.models import (
     BASES,
     KINDS,

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from config.loading import load_site
-from config.scenario import load_scenario
+from ssr.config.loading import load_site
+from ssr.config.scenario import load_scenario
 from tests.simulation.rig import Rig
 
 DAY_S = 86_400

@@ -5,9 +5,9 @@ import json
 import pytest
 from paho.mqtt.client import topic_matches_sub
 
-from adapters.mqtt.codecs import open_codec
-from adapters.simulator.dialects.choice import open_dialects
-from controller.events import Lost, Meter, Outage
+from ssr.adapters.mqtt.codecs import open_codec
+from ssr.adapters.simulator.dialects.choice import open_dialects
+from ssr.controller.events import Lost, Meter, Outage
 from tests.adapters.mqtt.yard import NOW, command, mapped_feeder, native_feeder, row, said
 
 AWKWARD = [

@@ -2,12 +2,12 @@
 
 import pytest
 
-from adapters.simulator.field import Field
-from adapters.sites import open_site
-from config.errors import InputError
-from config.loading import load_site
-from config.scenario import Fault, LoadChange, Supply
-from config.site import Site
+from ssr.adapters.simulator.field import Field
+from ssr.adapters.sites import open_site
+from ssr.config.errors import InputError
+from ssr.config.loading import load_site
+from ssr.config.scenario import Fault, LoadChange, Supply
+from ssr.config.site import Site
 from tests.adapters.simulator.yard import GEN, Desk, yard_site
 from tests.needs import reference
 

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from adapters.simulator.field import Field
-from config.loading import load_site
-from config.scenario import Comms, Fault, Local, Manual, Repair, Request, Slow, Stuck, Tag
+from ssr.adapters.simulator.field import Field
+from ssr.config.loading import load_site
+from ssr.config.scenario import Comms, Fault, Local, Manual, Repair, Request, Slow, Stuck, Tag
 from tests.adapters.simulator.yard import GEN, Desk, yard_site
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from tests.broker import Listener, Mosquitto, wait_for
 
-SIMULATE = [sys.executable, "-m", "adapters.cli.main", "simulate"]
+SIMULATE = [sys.executable, "-m", "ssr.adapters.cli.main", "simulate"]
 
 
 @pytest.fixture

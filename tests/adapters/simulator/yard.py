@@ -5,9 +5,9 @@ grid - head - a - ab - b - bc - c - tie (open) - d - ad - a
 
 from itertools import count
 
-from adapters.simulator.field import Field
-from config.scenario import Scenario
-from config.site import Site
+from ssr.adapters.simulator.field import Field
+from ssr.config.scenario import Scenario
+from ssr.config.site import Site
 
 MODEL = """
 New Circuit.yard bus1=grid basekv=12.47 pu=1.0 mvasc3=2000 mvasc1=2000

@@ -3,7 +3,7 @@
 import os
 import time
 
-from adapters.study.cases import Outcome
+from ssr.adapters.study.cases import Outcome
 
 
 def misbehave(case):

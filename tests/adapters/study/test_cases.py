@@ -7,19 +7,19 @@ from dataclasses import replace
 
 import pytest
 
-from adapters.sites import open_site
-from adapters.study import assess as assessing
-from adapters.study.assess import assess
-from adapters.study.bundle import pack
-from adapters.study.cases import Case, Outcome, choose_cases, failure
-from adapters.study.horizon import Pace
-from adapters.study.local import run_locally
-from adapters.study.store import open_store
-from adapters.study.task import run_case
-from config.errors import InputError
-from config.loading import load_site
-from formulation.planner import Planner
-from formulation.rolling import opening_state, roll
+from ssr.adapters.sites import open_site
+from ssr.adapters.study import assess as assessing
+from ssr.adapters.study.assess import assess
+from ssr.adapters.study.bundle import pack
+from ssr.adapters.study.cases import Case, Outcome, choose_cases, failure
+from ssr.adapters.study.horizon import Pace
+from ssr.adapters.study.local import run_locally
+from ssr.adapters.study.store import open_store
+from ssr.adapters.study.task import run_case
+from ssr.config.errors import InputError
+from ssr.config.loading import load_site
+from ssr.formulation.planner import Planner
+from ssr.formulation.rolling import opening_state, roll
 from tests.adapters.study.tasks import misbehave
 from tests.adapters.web.fixtures import write_yard
 

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pytest
 from typer.testing import CliRunner
 
-from adapters.cli.main import build
-from adapters.study import bundle, cluster, local
-from adapters.study.cases import failure
+from ssr.adapters.cli.main import build
+from ssr.adapters.study import bundle, cluster, local
+from ssr.adapters.study.cases import failure
 from tests.adapters.web.fixtures import UNIT, write_yard
 from tests.broker import free_port
 from tests.processes import ssr

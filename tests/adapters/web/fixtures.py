@@ -13,13 +13,13 @@ from dataclasses import replace
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
-from adapters.sites import open_site
-from adapters.web.address import parse_address
-from adapters.web.metrics import Metrics
-from adapters.web.server import serve
-from controller.view import View
-from formulation.planner import Planner
-from formulation.rolling import opening_state, roll
+from ssr.adapters.sites import open_site
+from ssr.adapters.web.address import parse_address
+from ssr.adapters.web.metrics import Metrics
+from ssr.adapters.web.server import serve
+from ssr.controller.view import View
+from ssr.formulation.planner import Planner
+from ssr.formulation.rolling import opening_state, roll
 from tests.needs import program
 
 SITE = "=<script>document.title='run'<\"x"

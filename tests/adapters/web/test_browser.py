@@ -6,10 +6,10 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect
 
-from adapters.study.cases import Case, Outcome, failure, ranked
-from adapters.study.results import Findings, render_study
-from adapters.web.report import render_plan
-from controller.outputs import Alarm, Command
+from ssr.adapters.study.cases import Case, Outcome, failure, ranked
+from ssr.adapters.study.results import Findings, render_study
+from ssr.adapters.web.report import render_plan
+from ssr.controller.outputs import Alarm, Command
 from tests.adapters.web.fixtures import LOAD, SITE, UNIT, Served, chromium, planned, write_yard
 from tests.broker import Mosquitto
 from tests.processes import Service, controller, ssr

@@ -8,17 +8,17 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from adapters.export import write_csv, write_switching_order
-from adapters.sites import open_site
-from adapters.web.charts import load_chart, ticks, unit_charts
-from adapters.web.diagram import Diagram
-from adapters.web.layout import HEIGHT, WIDTH, distance, geographic
-from adapters.web.purposes import conditions, purposes
-from adapters.web.report import render_plan
-from adapters.web.schematic import schematic
-from adapters.web.state import after, before, in_turn, measured
-from config.errors import InputError
-from formulation.plan import Output
+from ssr.adapters.export import write_csv, write_switching_order
+from ssr.adapters.sites import open_site
+from ssr.adapters.web.charts import load_chart, ticks, unit_charts
+from ssr.adapters.web.diagram import Diagram
+from ssr.adapters.web.layout import HEIGHT, WIDTH, distance, geographic
+from ssr.adapters.web.purposes import conditions, purposes
+from ssr.adapters.web.report import render_plan
+from ssr.adapters.web.schematic import schematic
+from ssr.adapters.web.state import after, before, in_turn, measured
+from ssr.config.errors import InputError
+from ssr.formulation.plan import Output
 from tests.adapters.web.fixtures import LOAD, UNIT, normal_view, planned, write_yard
 
 

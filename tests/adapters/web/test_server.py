@@ -8,13 +8,13 @@ from urllib.parse import urlsplit
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from adapters.web import server
-from adapters.web.address import Address, parse_address
-from adapters.web.live import LivePage
-from config.errors import InputError
-from controller.outputs import Alarm
-from controller.view import Activity
-from formulation.plan import Timing
+from ssr.adapters.web import server
+from ssr.adapters.web.address import Address, parse_address
+from ssr.adapters.web.live import LivePage
+from ssr.config.errors import InputError
+from ssr.controller.outputs import Alarm
+from ssr.controller.view import Activity
+from ssr.formulation.plan import Timing
 from tests.adapters.web.fixtures import SITE, UNIT, Served, fetch, normal_view
 
 

@@ -1,0 +1,1 @@
+"""Sequential service restoration for distribution feeders and microgrids."""
