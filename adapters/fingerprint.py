@@ -2,7 +2,7 @@
 
 import hashlib
 
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 
 def fingerprint(feeder: Feeder) -> str:

@@ -6,7 +6,7 @@ from itertools import groupby
 
 from ssr.adapters.phrases import action_text, printable
 from ssr.adapters.web.report import shortfalls
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Plan, Stage, Step
 
 WIDTH = 100

@@ -11,11 +11,11 @@ from ssr.config.errors import InputError
 from ssr.config.loading import load_site
 from ssr.config.site import Site
 from ssr.config.text import find_file
-from ssr.formulation.binding import bind, matching
-from ssr.formulation.feeder import Feeder
-from ssr.formulation.flow import PowerFlow
-from ssr.formulation.inventory import Inventory
-from ssr.formulation.network import Network
+from ssr.formulation.feeder.feeder import Feeder
+from ssr.formulation.feeder.inventory import Inventory
+from ssr.formulation.feeder.network import Network
+from ssr.formulation.feeder.site_binding import bind, matching
+from ssr.formulation.state.operating_point import PowerFlow
 
 
 def open_site(site: Site | Path | str, engine: Engine | None = None) -> tuple[Feeder, PowerFlow]:

@@ -8,23 +8,24 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ssr.config.site import Mode
-from ssr.controller import alarms, events
-from ssr.controller.commands import as_command
-from ssr.controller.cycles import Cycles
-from ssr.controller.desk import Desk
-from ssr.controller.disturbance import Watch
-from ssr.controller.faults import Faults
-from ssr.controller.listening import Listening
-from ssr.controller.memory import Memory, recall
-from ssr.controller.meters import Meters
+from ssr.controller import events
+from ssr.controller.demand.history import SupplyHistory
+from ssr.controller.demand.meters import Meters
+from ssr.controller.operator import alarms
+from ssr.controller.operator.requests import Desk
+from ssr.controller.operator.status import Activity, UnitView, View
+from ssr.controller.outage.faults import Faults
+from ssr.controller.outage.integrity_poll import Listening
+from ssr.controller.outage.settling import Watch
 from ssr.controller.outputs import Command, Output, Save
-from ssr.controller.returning import Return
-from ssr.controller.sequencer import Sequencer
-from ssr.controller.snapshots import Snapshots
-from ssr.controller.state import State
-from ssr.controller.supply import SupplyHistory
-from ssr.controller.view import Activity, UnitView, View
-from ssr.formulation.feeder import Feeder
+from ssr.controller.planning.cycles import Cycles
+from ssr.controller.planning.return_to_normal import Return
+from ssr.controller.planning.snapshots import Snapshots
+from ssr.controller.state.context import State
+from ssr.controller.state.persistent import Memory, recall
+from ssr.controller.switching.commands import as_command
+from ssr.controller.switching.sequencer import Sequencer
+from ssr.formulation.feeder.feeder import Feeder
 
 JOURNAL_RETRY_S = 5.0
 

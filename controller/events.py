@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from ssr.formulation.plan import Plan
-from ssr.formulation.snapshot import UnitMode
+from ssr.formulation.state.snapshot import UnitMode
 
 Quality = Literal["good", "bad", "stale"]
 

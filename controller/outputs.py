@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from ssr.formulation.plan import Action, Plan
-from ssr.formulation.snapshot import Snapshot
+from ssr.formulation.state.snapshot import Snapshot
 
 Level = Literal["debug", "info", "warning", "error"]
 

@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import Any, Literal
 
 from ssr.formulation.arrays import Floats
-from ssr.formulation.snapshot import UnitMode
+from ssr.formulation.state.snapshot import UnitMode
 
 PLAN_VERSION = 1
 

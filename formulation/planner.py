@@ -7,25 +7,25 @@ from time import perf_counter
 
 import numpy as np
 
-from ssr.formulation import explain
-from ssr.formulation.check import Checked, Checker
-from ssr.formulation.circuit import Circuit
-from ssr.formulation.demand import served_scale
-from ssr.formulation.feeder import Feeder
-from ssr.formulation.flow import PowerFlow
-from ssr.formulation.limits import NetworkLimits
-from ssr.formulation.metered import at_nominal_voltage
-from ssr.formulation.normal import returns
+from ssr.formulation.feeder.circuit import Circuit
+from ssr.formulation.feeder.feeder import Feeder
+from ssr.formulation.milp.readout import states
 from ssr.formulation.plan import Plan, Status, Step
-from ssr.formulation.readout import states
-from ssr.formulation.relief import relieve
-from ssr.formulation.search import Found
-from ssr.formulation.snapshot import Snapshot
-from ssr.formulation.state import State
-from ssr.formulation.steps import actions_between, make_step
-from ssr.formulation.stopwatch import Stopwatch
-from ssr.formulation.strategy import restore
-from ssr.formulation.topology import isolated
+from ssr.formulation.planning import unserved as explain
+from ssr.formulation.planning.load_shedding import relieve
+from ssr.formulation.planning.return_to_normal import returns
+from ssr.formulation.planning.search import Found
+from ssr.formulation.planning.stopwatch import Stopwatch
+from ssr.formulation.planning.strategy import restore
+from ssr.formulation.planning.switching_order import actions_between, make_step
+from ssr.formulation.powerflow.check import Checked, Checker
+from ssr.formulation.powerflow.limits import NetworkLimits
+from ssr.formulation.powerflow.metered import at_nominal_voltage
+from ssr.formulation.state.demand import served_scale
+from ssr.formulation.state.operating_point import PowerFlow
+from ssr.formulation.state.operating_state import State
+from ssr.formulation.state.snapshot import Snapshot
+from ssr.formulation.state.topology import isolated
 
 LONGEST_WAIT_S = 12 * 3600.0
 """Cold load that takes longer than this to ease is not waited for."""

@@ -6,14 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from ssr.formulation.demand import served_scale
-from ssr.formulation.explain import LATER
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Plan, Status, Step, Timing, Unserved
 from ssr.formulation.planner import LONGEST_WAIT_S, Planner
-from ssr.formulation.snapshot import Snapshot, UnitState
-from ssr.formulation.state import aged, remembers_pickups
-from ssr.formulation.topology import faulted_blocks, feeds, runs
+from ssr.formulation.planning.unserved import LATER
+from ssr.formulation.state.demand import served_scale
+from ssr.formulation.state.operating_state import aged, remembers_pickups
+from ssr.formulation.state.snapshot import Snapshot, UnitState
+from ssr.formulation.state.topology import faulted_blocks, feeds, runs
 
 MOST_CYCLES = 500
 

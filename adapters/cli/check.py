@@ -14,8 +14,8 @@ from ssr.config.site import Site
 from ssr.config.text import read_text
 
 if TYPE_CHECKING:
-    from ssr.formulation.feeder import Feeder
-    from ssr.formulation.flow import PowerFlow
+    from ssr.formulation.feeder.feeder import Feeder
+    from ssr.formulation.state.operating_point import PowerFlow
 
 
 def check(

@@ -40,7 +40,7 @@ def plan(
     from ssr.adapters.order import order_lines
     from ssr.adapters.sites import open_site
     from ssr.config.forecast import read_forecast
-    from ssr.formulation.binding import resolve_faults
+    from ssr.formulation.feeder.site_binding import resolve_faults
     from ssr.formulation.planner import Planner
     from ssr.formulation.rolling import opening_state, roll
 

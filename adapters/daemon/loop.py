@@ -25,8 +25,8 @@ from ssr.adapters.worker.supervisor import Worker
 from ssr.config.errors import InputError
 from ssr.config.site import Mode
 from ssr.controller.events import Event, Interval, JournalHealth, Planned, Request, Rival, Unsent
+from ssr.controller.operator.status import View
 from ssr.controller.outputs import Alarm, Answer, Command, Log, Output, PlanRequest, Publish
-from ssr.controller.view import View
 
 POLL_S = 0.05
 STALLED_S = 10.0

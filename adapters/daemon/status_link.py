@@ -17,8 +17,8 @@ from ssr.adapters.logs import Throttle
 from ssr.adapters.mqtt.client import Connection, Message
 from ssr.adapters.mqtt.console import parse_object
 from ssr.config.site import Site
+from ssr.controller.operator.status import View
 from ssr.controller.outputs import Alarm, Answer, Publish
-from ssr.controller.view import View
 
 MIN_GAP_S = 0.1
 """Between two statuses, unless an answer or another controller calls for one."""

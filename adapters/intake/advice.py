@@ -8,9 +8,9 @@ import networkx as nx
 import numpy as np
 
 from ssr.config.site import Site
-from ssr.formulation.blocks import phase_nodes, wires
-from ssr.formulation.feeder import Feeder, Unit
-from ssr.formulation.limits import step_limits
+from ssr.formulation.feeder.blocks import phase_nodes, wires
+from ssr.formulation.feeder.feeder import Feeder, Unit
+from ssr.formulation.powerflow.limits import step_limits
 
 _DEAD_PU = 0.2
 _RATED_PU = (0.7, 1.3)

@@ -18,11 +18,11 @@ from ssr.adapters.sites import read_model
 from ssr.config.errors import InputError
 from ssr.config.site import SITE_VERSION, FeederSection, Site
 from ssr.config.text import find_file
-from ssr.formulation.binding import bind
-from ssr.formulation.blocks import phase_nodes
-from ssr.formulation.feeder import Feeder
-from ssr.formulation.flow import PowerFlow
-from ssr.formulation.inventory import Inventory, Machine
+from ssr.formulation.feeder.blocks import phase_nodes
+from ssr.formulation.feeder.feeder import Feeder
+from ssr.formulation.feeder.inventory import Inventory, Machine
+from ssr.formulation.feeder.site_binding import bind
+from ssr.formulation.state.operating_point import PowerFlow
 
 _OVERLOAD = "#max_overload = 0.1  # the share above its maximum that it bears for a few seconds"
 _WIDTH = 108

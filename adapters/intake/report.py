@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from ssr.adapters.intake.advice import ties, warnings
-from ssr.formulation.accuracy import linear_error
-from ssr.formulation.feeder import Feeder
-from ssr.formulation.flow import PowerFlow
-from ssr.formulation.limits import broken_when_healthy
+from ssr.formulation.feeder.feeder import Feeder
+from ssr.formulation.powerflow.accuracy import linear_error
+from ssr.formulation.powerflow.limits import broken_when_healthy
+from ssr.formulation.state.operating_point import PowerFlow
 
 REPORT_VERSION = 1
 _SHOWN = 5

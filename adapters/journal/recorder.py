@@ -22,7 +22,7 @@ from ssr.controller.events import (
     event_to_json,
 )
 from ssr.controller.outputs import Command, Log, Output, PlanRequest, Save
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 CHECKPOINT_EVERY = 20_000
 """Records."""

@@ -9,7 +9,7 @@ from ssr.adapters.mqtt.mapped import MappedCodec
 from ssr.adapters.mqtt.native import NativeCodec
 from ssr.adapters.mqtt.starter import EXAMPLE
 from ssr.config.pointmap import Point
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 
 def open_codec(feeder: Feeder, *, survey: bool = False) -> Codec:

@@ -20,7 +20,7 @@ from ssr.adapters.mqtt.mapcheck import checked_points
 from ssr.adapters.mqtt.readings import report_field
 from ssr.config.pointmap import FLAGS, NUMBERS
 from ssr.controller.events import Meter, Outage, Report
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 CONNECT_S = 8.0
 MAX_LISTEN_S = 60.0

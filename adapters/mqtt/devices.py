@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Literal
 
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 Kind = Literal["switch", "switchable", "generator", "substation", "regulator", "bus"]
 

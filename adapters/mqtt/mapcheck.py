@@ -8,7 +8,7 @@ from ssr.config.errors import InputError
 from ssr.config.hints import hint
 from ssr.config.places import Guard, Item, Place, comparable, put
 from ssr.config.pointmap import COMMAND, ENVELOPE, METER, OUTAGE, PHASES, VERBS, Point, read_points
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 MAX_PROBLEMS = 100
 

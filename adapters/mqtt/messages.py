@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from ssr.adapters.mqtt.devices import Kind
 from ssr.adapters.mqtt.payloads import unix_seconds
 from ssr.controller.events import Quality
-from ssr.formulation.snapshot import UnitMode
+from ssr.formulation.state.snapshot import UnitMode
 
 MAX_POWER = 1e7
 """In kW or kvar. No feeder comes near it, and sums of such readings stay finite."""

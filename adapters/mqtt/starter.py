@@ -9,7 +9,7 @@ from ssr.adapters.mqtt.devices import Kind, device_kinds
 from ssr.config.gateway import CodecName, PointRow
 from ssr.config.pointmap import COMMAND
 from ssr.config.topics import to_topic
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 EXAMPLE = "example"
 

@@ -8,8 +8,8 @@ from ssr.adapters.opendss.compiling import each, set_closed
 from ssr.adapters.opendss.reversal import ReverseModes
 from ssr.adapters.opendss.script import Engine
 from ssr.formulation.arrays import Floats, Ints
-from ssr.formulation.feeder import Feeder
-from ssr.formulation.flow import OperatingPoint
+from ssr.formulation.feeder.feeder import Feeder
+from ssr.formulation.state.operating_point import OperatingPoint
 
 Steps = tuple[int, ...]
 

@@ -13,9 +13,9 @@ from ssr.adapters.opendss.nodes import as_complex, conductor_kva, node_names
 from ssr.adapters.opendss.script import Engine, quoted
 from ssr.adapters.opendss.shunts import DISPATCHERS, OTHER_INJECTIONS
 from ssr.formulation.arrays import Complexes, Floats
-from ssr.formulation.feeder import Feeder, Unit
-from ssr.formulation.flow import OperatingPoint, Solved
-from ssr.formulation.network import GROUND, Network, Shunt
+from ssr.formulation.feeder.feeder import Feeder, Unit
+from ssr.formulation.feeder.network import GROUND, Network, Shunt
+from ssr.formulation.state.operating_point import OperatingPoint, Solved
 
 _UNIT_BAND_PU = (0.6, 1.5)
 _STIFF_PU = 1e-5

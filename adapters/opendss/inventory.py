@@ -6,7 +6,7 @@ from ssr.adapters.opendss.compiling import GENERATION, each, open_conductors
 from ssr.adapters.opendss.nodes import bus_of
 from ssr.adapters.opendss.script import Engine
 from ssr.adapters.opendss.shunts import DISPATCHERS
-from ssr.formulation.inventory import Inventory, Machine
+from ssr.formulation.feeder.inventory import Inventory, Machine
 
 _ACTS_ON = {
     "swtcontrol": "switchedobj",

@@ -12,7 +12,7 @@ from ssr.adapters.opendss.shunts import read_capacitor, read_generation, read_lo
 from ssr.adapters.opendss.voltages import ROOT_3, Nameplate, Wiring
 from ssr.adapters.opendss.windings import Winding, autotransformer_kv, read_windings
 from ssr.formulation.arrays import Floats
-from ssr.formulation.network import GROUND, Branch, Network, Regulator, Shunt, Source
+from ssr.formulation.feeder.network import GROUND, Branch, Network, Regulator, Shunt, Source
 
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "gictransformer")
 _RATED_FROM_V = 1000 / ROOT_3

@@ -9,7 +9,7 @@ import numpy as np
 from ssr.adapters.opendss.compiling import WHOLE_MATRIX
 from ssr.adapters.opendss.script import Engine
 from ssr.formulation.arrays import Complexes, Ints
-from ssr.formulation.network import GROUND, Network
+from ssr.formulation.feeder.network import GROUND, Network
 
 _LAGGING = 0.7 * np.exp(-0.5j)
 """A winding's voltage times this takes power from the other winding, at any tap and any X/R."""

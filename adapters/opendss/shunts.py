@@ -10,7 +10,7 @@ from ssr.adapters.opendss.nodes import Nodes, conductor_kva, primitive_admittanc
 from ssr.adapters.opendss.script import Engine
 from ssr.adapters.opendss.windings import legs
 from ssr.formulation.arrays import Ints
-from ssr.formulation.network import Shunt
+from ssr.formulation.feeder.network import Shunt
 
 Zip = tuple[float, float, float]
 IMPEDANCE: Zip = (1.0, 0.0, 0.0)

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from ssr.adapters.opendss.nodes import Nodes
 from ssr.adapters.opendss.windings import Winding
 from ssr.formulation.arrays import Bools, Floats, Ints
-from ssr.formulation.network import GROUND, Branch, Probes, Source
+from ssr.formulation.feeder.network import GROUND, Branch, Probes, Source
 
 ROOT_3 = math.sqrt(3)
 _BASE_TOLERANCE = 0.12

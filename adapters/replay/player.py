@@ -10,9 +10,9 @@ from ssr.adapters.journal.plans import plan_from_record
 from ssr.controller.core import Core
 from ssr.controller.events import Event, Meter, Planned, Report, Request, Unsent, event_from_json
 from ssr.controller.outputs import Command, Output, PlanRequest
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Plan
-from ssr.formulation.snapshot import Snapshot
+from ssr.formulation.state.snapshot import Snapshot
 
 _RESULTS = (Kind.ASK, Kind.COMMAND, Kind.LOG)
 

@@ -15,9 +15,9 @@ from ssr.adapters.replay.supply import Cost, Supply
 from ssr.adapters.web.outage import Moment
 from ssr.config.errors import InputError
 from ssr.controller.events import Report, event_from_json
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Action, Plan, Stage
-from ssr.formulation.snapshot import Snapshot
+from ssr.formulation.state.snapshot import Snapshot
 
 MAX_MOMENTS = 1000
 

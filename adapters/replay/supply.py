@@ -10,9 +10,9 @@ import numpy as np
 
 from ssr.controller.events import Report
 from ssr.formulation.arrays import Bools
-from ssr.formulation.feeder import Feeder
-from ssr.formulation.snapshot import Snapshot, UnitMode, UnitState
-from ssr.formulation.topology import energised
+from ssr.formulation.feeder.feeder import Feeder
+from ssr.formulation.state.snapshot import Snapshot, UnitMode, UnitState
+from ssr.formulation.state.topology import energised
 
 
 @dataclass(frozen=True)

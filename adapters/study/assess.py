@@ -9,7 +9,7 @@ from ssr.adapters.study.horizon import enough_horizon
 from ssr.formulation.plan import Unserved
 from ssr.formulation.planner import Planner
 from ssr.formulation.rolling import opening_state, roll
-from ssr.formulation.topology import energised
+from ssr.formulation.state.topology import energised
 
 
 def _binding(unserved: list[Unserved]) -> tuple[str, str]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from ssr.config.errors import InputError
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 MAX_CASES = 100_000
 

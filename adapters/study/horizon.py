@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Plan, Step
 from ssr.formulation.planner import Planner
 from ssr.formulation.rolling import roll
-from ssr.formulation.snapshot import Snapshot
+from ssr.formulation.state.snapshot import Snapshot
 
 SLACK = 0.01
 """The share of the restored energy by which a plan may fall behind another, and still be as good."""

@@ -11,7 +11,7 @@ from ssr.adapters.study.cases import Outcome, Row
 from ssr.adapters.web.diagram import Diagram, Frame, Look
 from ssr.adapters.web.rendering import render
 from ssr.adapters.web.state import State
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 _FIGURES = ("unserved_kw", "faulted_kw", "stranded_kw", "interrupted_kw", "steps", "actions", "horizon")
 COLUMNS = ("rank", "faults", "substation", "status", *_FIGURES, "limit", "reason")

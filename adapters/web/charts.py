@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Output
 
 LEFT, RIGHT, TOP, BOTTOM = 52, 12, 14, 26

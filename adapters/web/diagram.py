@@ -10,7 +10,7 @@ import networkx as nx
 from ssr.adapters.web.layout import Point, geographic, point
 from ssr.adapters.web.schematic import schematic
 from ssr.adapters.web.state import State, stops_block
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 _COLOURS = 8
 _UNIT_LETTERS = {"engine": "G", "storage": "ES", "solar": "PV"}

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from ssr.formulation.arrays import Floats
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 Point = tuple[float, float]
 Segment = tuple[Point, Point]

@@ -7,8 +7,8 @@ from ssr.adapters.web.diagram import Diagram
 from ssr.adapters.web.rendering import render
 from ssr.adapters.web.report import shortfalls
 from ssr.adapters.web.state import about_to, measured
-from ssr.controller.view import View
-from ssr.formulation.feeder import Feeder
+from ssr.controller.operator.status import View
+from ssr.formulation.feeder.feeder import Feeder
 
 
 class LivePage:

@@ -9,7 +9,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from ssr.config.site import Mode
-from ssr.controller.view import View
+from ssr.controller.operator.status import View
 from ssr.formulation.plan import Status, Timing
 
 _RESULTS = ("sent", "confirmed", "timed_out", "withheld", "unsent")

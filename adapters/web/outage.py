@@ -7,8 +7,8 @@ from ssr.adapters.web.charts import load_chart, unit_charts
 from ssr.adapters.web.diagram import Diagram
 from ssr.adapters.web.rendering import render
 from ssr.adapters.web.state import in_turn, measured
-from ssr.controller.view import UnitView, View
-from ssr.formulation.feeder import Feeder
+from ssr.controller.operator.status import UnitView, View
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Action, Output
 
 

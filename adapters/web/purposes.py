@@ -6,7 +6,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from ssr.adapters.web.state import State, stops_block
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Action, Stage, Step
 
 

@@ -12,7 +12,7 @@ from ssr.adapters.web.purposes import conditions, purposes
 from ssr.adapters.web.rendering import render
 from ssr.adapters.web.state import after, before, in_turn
 from ssr.adapters.web.voltage import voltage_chart
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Plan, Unserved
 
 

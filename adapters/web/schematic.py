@@ -7,7 +7,7 @@ import numpy as np
 
 from ssr.adapters.web.layout import HEIGHT, WIDTH, Layout, Point, distance, point
 from ssr.formulation.arrays import Floats
-from ssr.formulation.feeder import Feeder, Switch
+from ssr.formulation.feeder.feeder import Feeder, Switch
 
 _WIDEST_CELL = (240.0, 170.0)
 _BOWS = (20, -20, 40, -40, 70, -70, 110, -110)

@@ -15,8 +15,8 @@ from ssr.adapters.web.address import Address, is_loopback
 from ssr.adapters.web.live import LivePage
 from ssr.adapters.web.metrics import Metrics
 from ssr.config.errors import InputError
-from ssr.controller.view import View
-from ssr.formulation.feeder import Feeder
+from ssr.controller.operator.status import View
+from ssr.formulation.feeder.feeder import Feeder
 
 _REUSE_S = 0.5
 """Every client shares one look at the controller for this long, so their number costs the loop little."""

@@ -4,11 +4,11 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from ssr.controller.view import UnitView, View
-from ssr.formulation.feeder import Feeder
+from ssr.controller.operator.status import UnitView, View
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Stage, Step
-from ssr.formulation.snapshot import Snapshot, UnitState
-from ssr.formulation.topology import energised
+from ssr.formulation.state.snapshot import Snapshot, UnitState
+from ssr.formulation.state.topology import energised
 
 
 @dataclass(frozen=True)

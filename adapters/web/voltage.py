@@ -9,7 +9,7 @@ import numpy as np
 
 from ssr.adapters.web.charts import PHASES, Axes, Mark
 from ssr.formulation.arrays import Floats, Ints
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 _COLUMNS = 140
 _SERVICE = 0

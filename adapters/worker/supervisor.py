@@ -18,7 +18,7 @@ from ssr.config.errors import InputError
 from ssr.config.site import Site
 from ssr.controller.events import Planned
 from ssr.controller.outputs import PlanRequest
-from ssr.formulation.feeder import Feeder
+from ssr.formulation.feeder.feeder import Feeder
 
 GRACE_S = 2.0
 """Past `control.deadline`, by which the planner should have stopped itself."""

@@ -9,7 +9,7 @@ import typer
 from ssr.adapters.cli.main import build
 from ssr.adapters.mqtt.codec import Reason
 from ssr.adapters.mqtt.native import NativeCodec
-from ssr.controller.view import Activity
+from ssr.controller.operator.status import Activity
 from tests.needs import ROOT
 
 PAGE = (ROOT / "docs" / "interface.md").read_text()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ssr.controller import interlock
+from ssr.controller.switching import interlock
 from tests.controller.bench import GRID, UNITS, Bench, await_request, islanded, offer
 
 CASES = {}

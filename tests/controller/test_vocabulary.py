@@ -3,12 +3,14 @@
 import re
 from typing import get_args
 
-from ssr.controller import interlock
-from ssr.controller.view import Activity
+from ssr.controller.operator.status import Activity
+from ssr.controller.switching import interlock
 from ssr.controller.vocabulary import ALARMS, EVENTS
 from tests.needs import ROOT
 
-SOURCE = "".join(path.read_text() for path in (ROOT / "controller").glob("*.py") if path.stem != "vocabulary")
+SOURCE = "".join(
+    path.read_text() for path in (ROOT / "controller").rglob("*.py") if path.stem != "vocabulary"
+)
 
 
 def test_the_events_that_are_logged_are_those_listed():

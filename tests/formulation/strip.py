@@ -9,16 +9,16 @@ from functools import cache
 
 from ssr.adapters.opendss.compiling import new_engine
 from ssr.adapters.sites import open_site
-from ssr.formulation import problem
-from ssr.formulation.check import Checker
-from ssr.formulation.feedback import Feedback
-from ssr.formulation.limits import NetworkLimits
-from ssr.formulation.model import Horizon
+from ssr.formulation.milp import problem
+from ssr.formulation.milp.routes import Routes
+from ssr.formulation.milp.solver import solve
+from ssr.formulation.milp.variables import Horizon
 from ssr.formulation.planner import Planner
+from ssr.formulation.planning.cuts import Feedback
+from ssr.formulation.powerflow.check import Checker
+from ssr.formulation.powerflow.limits import NetworkLimits
 from ssr.formulation.rolling import opening_state, roll
-from ssr.formulation.routes import Routes
-from ssr.formulation.solver import solve
-from ssr.formulation.state import State
+from ssr.formulation.state.operating_state import State
 from tests.reference.audit import audit
 from tests.reference.feeders import write_site
 

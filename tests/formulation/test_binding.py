@@ -3,7 +3,7 @@
 import pytest
 
 from ssr.config.errors import InputError
-from ssr.formulation.binding import resolve_faults
+from ssr.formulation.feeder.site_binding import resolve_faults
 from tests.adapters.opendss.models import KINDS, opened
 
 UNIT = {"name": "dg", "p_kw": [0, 100]}

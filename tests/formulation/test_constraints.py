@@ -7,10 +7,10 @@ import inspect
 
 import pytest
 
-from ssr.formulation import problem
-from ssr.formulation.constraints import energy, islands, network, units
-from ssr.formulation.feedback import Feedback
-from ssr.formulation.snapshot import UnitState
+from ssr.formulation.milp import problem
+from ssr.formulation.milp.constraints import energy, islands, network, units
+from ssr.formulation.planning.cuts import Feedback
+from ssr.formulation.state.snapshot import UnitState
 from tests.formulation.strip import Strip, acts, kw, load, unit
 
 PAPER_RULE = {"one_block_per_step": True}

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ssr.formulation.accuracy import linear_error
-from ssr.formulation.linearflow import LinearFlow
-from ssr.formulation.snapshot import UnitState
-from ssr.formulation.state import State
+from ssr.formulation.powerflow.accuracy import linear_error
+from ssr.formulation.powerflow.linear import LinearFlow
+from ssr.formulation.state.operating_state import State
+from ssr.formulation.state.snapshot import UnitState
 from tests.formulation.strip import Strip, load, unit
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from ssr.formulation.planner import Planner
 from ssr.formulation.rolling import advance
-from ssr.formulation.snapshot import UnitState
+from ssr.formulation.state.snapshot import UnitState
 from tests.formulation.strip import LINE, Strip, acts, kw, load, unit
 
 THREE = load("a", 100), load("b", 200), load("c", 300)
@@ -217,7 +217,7 @@ def test_nothing_is_commanded_when_no_check_passes(tmp_path):
 
 
 def test_the_largest_verified_part_is_taken_when_rounds_run_out(tmp_path, monkeypatch):
-    monkeypatch.setattr("ssr.formulation.search.MOST_ROUNDS", 1)
+    monkeypatch.setattr("ssr.formulation.planning.search.MOST_ROUNDS", 1)
     strip = Strip(
         tmp_path, load("c1", 200), load("c2", 100), load("c3", 90), "line.tie.emergamps=45", tie=True
     )

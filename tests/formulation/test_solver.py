@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from ssr.formulation.dive import dive
-from ssr.formulation.matrices import assemble
-from ssr.formulation.program import ONE, Program, Rows
-from ssr.formulation.solver import solve
+from ssr.formulation.milp.dive import dive
+from ssr.formulation.milp.matrices import assemble
+from ssr.formulation.milp.program import ONE, Program, Rows
+from ssr.formulation.milp.solver import solve
 
 
 def knapsack(seed, items=10, limits=2):

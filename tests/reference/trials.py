@@ -7,8 +7,8 @@ from functools import cache
 
 from ssr.adapters.opendss.compiling import new_engine
 from ssr.adapters.sites import open_site
-from ssr.formulation.accuracy import step_error
 from ssr.formulation.planner import Planner
+from ssr.formulation.powerflow.accuracy import step_error
 from ssr.formulation.rolling import advance, opening_state, roll
 from tests.needs import ROOT
 from tests.reference.audit import audit

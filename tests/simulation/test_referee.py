@@ -6,7 +6,9 @@ import pytest
 
 from ssr.config import scenario as events
 from ssr.config.site import Site
-from ssr.controller import causes, cycles, interlock
+from ssr.controller.outage import causes
+from ssr.controller.planning import cycles
+from ssr.controller.switching import interlock
 from ssr.formulation.planner import Planner
 from tests.controller.bench import MODEL, UNITS, forged
 from tests.simulation.progress import left_dark

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ssr.controller.disturbance import CLOSING_S
+from ssr.controller.outage.settling import CLOSING_S
 from tests.adapters.daemon.plain_field import PlainField, write_village
 from tests.broker import Listener, Mosquitto, wait_for
 from tests.processes import controller, ssr

@@ -7,7 +7,7 @@ import numpy as np
 from ssr.adapters.opendss.compiling import new_engine
 from ssr.adapters.sites import open_site
 from ssr.config.site import Site
-from ssr.formulation.flow import OperatingPoint
+from ssr.formulation.state.operating_point import OperatingPoint
 
 SHARED = {
     "ieee13": "feeders/ieee13/IEEE13Nodeckt.dss",

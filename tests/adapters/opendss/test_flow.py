@@ -6,7 +6,7 @@ import pytest
 
 from ssr.adapters.opendss.compiling import new_engine
 from ssr.adapters.sites import open_site
-from ssr.formulation.network import GROUND
+from ssr.formulation.feeder.network import GROUND
 from tests.adapters.opendss.models import KINDS, engine, opened, point, probes_pu, site_for
 from tests.needs import reference
 

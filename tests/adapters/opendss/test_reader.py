@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ssr.adapters.sites import open_site
-from ssr.formulation.network import GROUND
+from ssr.formulation.feeder.network import GROUND
 from tests.adapters.opendss.models import KINDS, SHARED, engine, opened, probes_pu, site_for
 from tests.needs import reference
 

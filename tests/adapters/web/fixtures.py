@@ -17,7 +17,7 @@ from ssr.adapters.sites import open_site
 from ssr.adapters.web.address import parse_address
 from ssr.adapters.web.metrics import Metrics
 from ssr.adapters.web.server import serve
-from ssr.controller.view import View
+from ssr.controller.operator.status import View
 from ssr.formulation.planner import Planner
 from ssr.formulation.rolling import opening_state, roll
 from tests.needs import program

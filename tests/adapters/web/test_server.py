@@ -12,8 +12,8 @@ from ssr.adapters.web import server
 from ssr.adapters.web.address import Address, parse_address
 from ssr.adapters.web.live import LivePage
 from ssr.config.errors import InputError
+from ssr.controller.operator.status import Activity
 from ssr.controller.outputs import Alarm
-from ssr.controller.view import Activity
 from ssr.formulation.plan import Timing
 from tests.adapters.web.fixtures import SITE, UNIT, Served, fetch, normal_view
 

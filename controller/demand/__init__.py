@@ -1,0 +1,1 @@
+"""What the loads draw, and drew before they went dark."""

@@ -1,0 +1,1 @@
+"""Why a section went dark, and where the fault is."""

@@ -1,0 +1,1 @@
+"""When to plan, from what, and who must approve."""

@@ -1,0 +1,1 @@
+"""What the controller knows: telemetry, topology, and what outlives a restart."""

@@ -1,0 +1,1 @@
+"""From a step to confirmed commands, through the interlock."""

@@ -1,0 +1,176 @@
+"""Carry out one step, stage by stage. Each command passes the interlock, and each stage is confirmed."""
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+
+from ssr.controller.state.context import State
+from ssr.controller.state.persistent import Intent
+from ssr.controller.switching import interlock
+from ssr.controller.switching.commands import Commands
+from ssr.controller.switching.interlock import Case, Permit
+from ssr.formulation.plan import Action, Step
+
+MOST_IN_FLIGHT = 200
+"""Well within what a broker queues for a gateway."""
+
+
+@dataclass
+class _Run:
+    plan: str
+    step: Step
+    permit: Permit
+    upsets: int
+    todo: deque[Action]
+    awaited: dict[str, Action] = field(default_factory=dict)
+    commanded: set[str] = field(default_factory=set)
+
+
+class Sequencer:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.commands = Commands(state)
+        self._run: _Run | None = None
+        self._last: _Run | None = None
+        self.ended: bool | None = None
+        """Whether the last step was completed. The reader clears it."""
+        self.refused: dict[str, str] = {}
+        """The devices on which the interlock and the planner have disagreed, each with the objection."""
+
+    @property
+    def busy(self) -> bool:
+        return self._run is not None
+
+    def start(self, plan: str, step: Step, permit: Permit, authority: str) -> None:
+        state = self._state
+        todo = deque(sorted(step.actions, key=lambda action: action.stage))
+        self._run = self._last = run = _Run(plan, step, permit, state.upsets, todo)
+        run.permit = replace(permit, commanded=run.commanded)
+        state.memory.step += 1
+        state.log("step.started", plan=plan, step=state.memory.step, commands=len(todo), authority=authority)
+        state.touch()
+
+    def advance(self, halt: str | None) -> None:
+        """`halt` is why nothing may be commanded now, if there is a reason."""
+        late = self.commands.overdue()
+        if self._run and (reason := halt or self._upset(self._run)):
+            self.abandon(reason)
+        if late:
+            self._follow_up(late)
+        if run := self._run:
+            self._proceed(run)
+
+    def abandon(self, reason: str) -> None:
+        if run := self._run:
+            unsent = [action.device for action in run.todo]
+            self._state.log(
+                "step.abandoned", plan=run.plan, step=self._state.memory.step, reason=reason, unsent=unsent
+            )
+            self._run, self.ended = None, False
+
+    def objection(self, command: str) -> str | None:
+        """Judge again a command that has been given out but has not yet left."""
+        run = self._last
+        intent = next((intent for intent in self.commands.in_flight() if intent.id == command), None)
+        if run is None or intent is None or intent.plan != run.plan:
+            return "it is no longer wanted"
+        found = interlock.objection(self._case(run, intent.action, self._moving()))
+        return found[1] if found else self._upset(run)
+
+    def _upset(self, run: _Run) -> str | None:
+        return (
+            "the feeder has been disturbed, faulted or tagged" if run.upsets != self._state.upsets else None
+        )
+
+    def _follow_up(self, late: list[Intent]) -> None:
+        moving, lapsed = self._moving(), []
+        for intent in late:
+            run = self._run
+            ours = run and intent.action.device in run.awaited
+            if not (
+                run and ours and self.commands.may_repeat(intent) and self._send(run, intent.action, moving)
+            ):
+                lapsed.append(intent)
+        for intent in lapsed:
+            self.commands.lapse(intent)
+            if self._run and intent.action.device in self._run.awaited:
+                self.abandon(f"{intent.action.device} did not confirm")
+        self._state.touch()
+
+    def _proceed(self, run: _Run) -> None:
+        state, confirmed = self._state, self.commands.confirmed
+        if confirmed:
+            run.awaited = {
+                device: action for device, action in run.awaited.items() if device not in confirmed
+            }
+            confirmed.clear()
+        if missing := run.awaited.keys() - state.memory.intents.keys():
+            self.abandon(f"{min(missing)} tripped")
+        elif run.todo and not run.awaited:
+            self._send_stage(run)
+        if self._run and not run.todo and not run.awaited:
+            state.log(
+                "step.finished",
+                plan=run.plan,
+                step=state.memory.step,
+                restored_kw=round(run.step.restored_kw, 3),
+            )
+            self._run, self.ended = None, True
+
+    def _send_stage(self, run: _Run) -> None:
+        stage, moving, sent = run.todo[0].stage, self._moving(), set[str]()
+        while run.todo and run.todo[0].stage == stage and len(sent) < MOST_IN_FLIGHT:
+            action = run.todo[0]
+            first = not run.commanded
+            if action.device in sent or not self._send(run, action, moving):
+                break
+            sent.add(run.todo.popleft().device)
+            if first:
+                self._state.memory.stepped_at = self._state.now
+            # A unit that is not to be running by the end of this step warms up in the background.
+            if action.action != "start" or action.device in run.step.generators:
+                run.awaited[action.device] = action
+        self._state.touch()
+
+    def _send(self, run: _Run, action: Action, moving: dict[str, Action]) -> bool:
+        state = self._state
+        if found := interlock.objection(self._case(run, action, moving)):
+            rule, reason = found
+            state.commands["withheld"] += 1
+            state.log(
+                "command.withheld",
+                plan=run.plan,
+                step=state.memory.step,
+                **action.to_json(),
+                rule=rule.__name__,
+                reason=reason,
+            )
+            # The next snapshot shows a locked or unavailable device for as long as it is so.
+            shown = action.device in state.picture.locked or action.device in state.picture.unavailable
+            if rule not in interlock.FRESHNESS and not shown:
+                self.refused[action.device] = f"{action.action} was refused: {reason}"
+            self.abandon(f"the interlock refused to {action.action} {action.device}")
+            return False
+        sources = (state.picture.energised.get(end) for end in state.grid.ends(action.device))
+        intent = self.commands.send(action, run.plan, next(filter(None, sources), None))
+        run.commanded.add(action.device)
+        if _moves(action):
+            moving[action.device] = action
+        # Waiting on a device is bounded, and what telemetry shows meanwhile is checked at each command.
+        run.permit = replace(
+            run.permit, expires=max(run.permit.expires, intent.deadline + state.control.deadline)
+        )
+        return True
+
+    def _moving(self) -> dict[str, Action]:
+        return {
+            intent.action.device: intent.action
+            for intent in self.commands.in_flight()
+            if _moves(intent.action)
+        }
+
+    def _case(self, run: _Run, action: Action, moving: dict[str, Action]) -> Case:
+        return Case(self._state.grid, self._state.picture, moving, run.permit, action, self._state.now)
+
+
+def _moves(action: Action) -> bool:
+    return action.action not in ("dispatch", "tap")

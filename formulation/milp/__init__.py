@@ -1,0 +1,1 @@
+"""The restoration MILP: its variables, constraints and objective, and its solution."""

@@ -1,0 +1,1 @@
+"""From the MILP's answer to a checked switching order."""

@@ -1,0 +1,1 @@
+"""Voltages and currents: the linear flow, the limits, and the check in OpenDSS."""

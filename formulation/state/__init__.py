@@ -1,0 +1,1 @@
+"""One moment of the feeder: the snapshot, and what follows from it."""
