@@ -12,7 +12,7 @@ from ssr.adapters.mqtt.native import NativeCodec
 from ssr.controller.operator.status import Activity
 from tests.needs import ROOT
 
-PAGE = (ROOT / "docs" / "interface.md").read_text()
+PAGE = (ROOT / "docs" / "reference" / "interface.md").read_text()
 
 
 def test_each_command_has_a_section_with_exactly_its_options():

@@ -100,7 +100,7 @@ def test_what_is_no_site_file(tmp_path):
 
 def documented_keys():
     """The first cell of each row of the reference's tables."""
-    text = (ROOT / "docs/site-file.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/reference/site-file.md").read_text(encoding="utf-8")
     cells = re.findall(r"^\| (`[^|]*)\|", text, re.MULTILINE)
     return {key for cell in cells for key in re.findall(r"`([\w.]+)`", cell)}
 
@@ -112,6 +112,6 @@ def test_the_reference_has_every_key_and_no_other():
 
 
 def test_the_examples_in_the_reference_make_one_valid_site(tmp_path):
-    text = (ROOT / "docs/site-file.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/reference/site-file.md").read_text(encoding="utf-8")
     site = load_site(saved(tmp_path, "".join(re.findall(r"```toml\n(.*?)```", text, re.DOTALL))))
     assert site.generator and site.cold_load.group

@@ -1,7 +1,8 @@
 """The MILP of Chen, Chen, Wang and Butler-Purry (2018), bus by bus and one scalar row at a time.
 
 Numbers in brackets are the paper's equations. It departs from them only where they cannot be solved, or allow
-what OpenDSS refuses; docs/benchmarks.md lists how. Power is in MW, and U is the square of per-unit voltage.
+what OpenDSS refuses; docs/reference/benchmarks.md lists how.
+Power is in MW, and U is the square of per-unit voltage.
 """
 
 import math

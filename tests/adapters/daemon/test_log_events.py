@@ -1,4 +1,4 @@
-"""docs/logs.md against the source."""
+"""docs/reference/logs.md against the source."""
 
 import ast
 import re
@@ -19,7 +19,7 @@ def logged_by_adapters():
 
 
 def test_the_page_lists_every_event_and_no_other():
-    text = (ROOT / "docs" / "logs.md").read_text()
+    text = (ROOT / "docs" / "reference" / "logs.md").read_text()
     documented = dict(re.findall(r"(?m)^\| `([a-z_.]+)` \| ((?:debug|info|warning|error)[a-z, ]*) \|", text))
     assert set(documented) == {*EVENTS, *logged_by_adapters()}
     assert {event: documented[event] for event in EVENTS} == {
