@@ -41,12 +41,20 @@ class FeederSection(Section):
     switches: tuple[Name, ...] | None = None
     switchable_loads: tuple[Name, ...] = ()
     remote_taps: tuple[Name, ...] = ()
+    manual_switches: tuple[Name, ...] = ()
+    """Lines that only a crew can work."""
+    dead_break_switches: tuple[Name, ...] = ()
+    """Remote switches that may move only with no current through them."""
 
 
 class Limits(Section):
     voltage_pu: VoltageRange = (0.95, 1.05)
     unit_margin: Annotated[float, Field(ge=0, lt=0.5)] | None = None
     """The share of each unit's limits that a plan leaves unused. See `Site.unit_margin`."""
+    load_margin: Annotated[float, Field(ge=0, le=1)] = 0.1
+    """The growth that a transfer on the grid allows for, on demand that was measured."""
+    relay_reach: Annotated[float, Field(ge=1)] = 1.5
+    """The least ratio of fault current to a relay's pickup."""
 
 
 class Control(Section):
@@ -62,6 +70,10 @@ class Control(Section):
     deadline_s: Positive | None = None
     return_after_s: NonNegative | None = None
     auto_return: bool = False
+    gather_s: NonNegative | None = None
+    restore_within_s: Positive | None = None
+    overload_s: NonNegative | None = None
+    live_transfers: bool = False
 
     @property
     def stale_after(self) -> float:
@@ -74,6 +86,14 @@ class Control(Section):
     @property
     def settle(self) -> float:
         return max(self.step_s / 2, 2.0) if self.settle_s is None else self.settle_s
+
+    @property
+    def gather(self) -> float:
+        return min(self.settle, 5.0) if self.gather_s is None else self.gather_s
+
+    @property
+    def overload(self) -> float:
+        return 2 * self.step_s if self.overload_s is None else self.overload_s
 
     @property
     def deadline(self) -> float:
@@ -170,6 +190,16 @@ class ColdLoad(ColdLoadCurve):
 class Demand(Section):
     telemetry: bool = False
     """Estimate demand from meters and the sources' output, in place of the model's figures."""
+    scada: bool = True
+    """Use measured flows wherever they are reported."""
+
+
+class Relay(Section):
+    """An overcurrent relay or recloser, at a switch."""
+
+    switch: Name
+    pickup_a: Positive
+    ground_pickup_a: Positive | None = None
 
 
 class Solar(Section):
@@ -194,6 +224,7 @@ class Site(Section):
     generator: tuple[Generator, ...] = ()
     priority: tuple[Priority, ...] = ()
     precedence: tuple[Precedence, ...] = ()
+    relay: tuple[Relay, ...] = ()
     cold_load: ColdLoad | None = None
     demand: Demand = Demand()
     solar: Solar | None = None

@@ -12,6 +12,10 @@ from ssr.formulation.plan import Plan
 from ssr.formulation.state.snapshot import UnitMode
 
 Quality = Literal["good", "bad", "stale"]
+TripCause = Literal[
+    "overcurrent", "differential", "under_frequency", "load_shed", "loss_of_voltage", "manual"
+]
+Direction = Literal["forward", "reverse"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,8 +24,8 @@ class Report:
 
     device: str
     ts: float
-    closed: bool | Literal["unknown"] | None = None
-    """`unknown` is a double-point status in transit or invalid."""
+    closed: bool | Literal["unknown", "some_phases"] | None = None
+    """`unknown` is a double-point status in transit or invalid. Phases that agree are given as one."""
     fault_seen: bool | None = None
     lockout: bool | None = None
     local: bool | None = None
@@ -30,7 +34,7 @@ class Report:
     mode: UnitMode | None = None
     kw: tuple[float, ...] | None = None
     kvar: tuple[float, ...] | None = None
-    """One total, or one for each phase."""
+    """One total, or one for each phase. A switch's is positive from its line's first bus to its second."""
     soc: float | None = None
     """From 0 to 1."""
     live: bool | None = None
@@ -47,6 +51,14 @@ class Report:
     """Reported by exception: fresh whatever its `ts`, until `Lost` names it or the broker is lost."""
     gateway: str | None = None
     """Whose clock gave `ts`, if the codec knows. An alarm names it, or else the device."""
+    trip_cause: TripCause | None = None
+    """Of its last opening."""
+    fault_direction: Direction | None = None
+    """With `fault_seen`: `forward` is from the line's first bus to its second."""
+    hot_line: bool | None = None
+    load_shed: bool | None = None
+    amps: tuple[float, ...] | None = None
+    """One figure for every phase, or one for each."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,11 +101,13 @@ class Request:
     id: str
     ts: float
     action: str
-    """`mode` (with `mode`), `approve` (with `plan`), `release` or `reset` (with `element`), or `return`."""
     mode: str | None = None
     plan: str | None = None
     element: str | None = None
     retained: bool = False
+    closed: bool | None = None
+    by: str | None = None
+    """The operator's name."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,9 +134,26 @@ class Interval:
 
 @dataclass(frozen=True, slots=True)
 class BrokerLink:
-    """The core starts with the link down. It is up once the subscriptions are in place."""
+    """Up while every needed topic can be heard and commands are taken. The core starts with it down."""
 
     up: bool
+    reason: str = ""
+    """Which topic is refused and why, or what became of the connection."""
+
+
+@dataclass(frozen=True, slots=True)
+class MeterLink:
+    """The meters' own connection. Its loss raises an alarm and stops nothing."""
+
+    up: bool
+    reason: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class StateLost:
+    """The saved state may lack a tag, hold or fault. Nothing is commanded until `accept_site`."""
+
+    reason: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -159,6 +190,8 @@ Event = (
     | Planned
     | Interval
     | BrokerLink
+    | MeterLink
+    | StateLost
     | JournalHealth
     | Unsent
     | Rival
@@ -174,6 +207,8 @@ _TYPES: Mapping[str, type[Event]] = {
     "planned": Planned,
     "interval": Interval,
     "broker_link": BrokerLink,
+    "meter_link": MeterLink,
+    "state_lost": StateLost,
     "journal_health": JournalHealth,
     "unsent": Unsent,
     "rival": Rival,

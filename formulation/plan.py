@@ -88,6 +88,8 @@ class Step:
     """Of the cycle that made it the next step."""
     voltage_pu: Floats | None = None
     """By probe, from the nonlinear check; NaN where dead."""
+    interrupted: tuple[int, ...] = ()
+    """The live blocks that it makes dark, to feed them from elsewhere: a live transfer."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,6 +119,15 @@ class Plan:
     """Whether time alone may let more be restored: a unit is starting, or cold load is decaying."""
     demand: Mapping[str, int] = field(default_factory=dict)
     """How many loads' demand came from `meter`, `history` and `model`."""
+    notes: tuple[str, ...] = ()
+    """What an engineer should know that changes no action, such as a limit that only the model breaks."""
+    overloads: Mapping[str, str] = field(default_factory=dict)
+    """The ratings and low-voltage limits that the measured flows break now: a sentence, by a lasting key."""
+    set_aside: Mapping[str, str] = field(default_factory=dict)
+    """The devices whose flows cannot be true, and were not used, each with the reason."""
+    crew_actions: tuple[Action, ...] = ()
+    """Hand switching that would restore more, in a safe order."""
+    crew_restored_kw: float | None = None
 
     @property
     def restored_kwh(self) -> float:

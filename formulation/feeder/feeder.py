@@ -31,6 +31,10 @@ class Switch:
     normally_closed: bool
     feeds: tuple[bool, bool]
     """Whether it brings every phase that `blocks[i]` normally has, from the other block."""
+    manual: bool = False
+    """Only a crew can work it. It bounds blocks as any other, and is never commanded."""
+    dead_break: bool = False
+    """It may move only with no current through it."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -27,6 +27,36 @@ class UnitState:
     """Set while it has been told to start in `mode` but does not yet run."""
 
 
+@dataclass(frozen=True, slots=True)
+class Flow:
+    """What a switch carries from its line's first bus to its second, or what a substation gives.
+
+    Each is by phase, or one figure: every phase's amps, or the total power. It is empty if not reported.
+    """
+
+    amps: tuple[float, ...] = ()
+    kw: tuple[float, ...] = ()
+    kvar: tuple[float, ...] = ()
+    voltage_pu: float | None = None
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Flows averaged over a spell with no switching, and the feeder as it stood then."""
+
+    flows: Mapping[str, Flow]
+    closed: frozenset[str]
+    live_substations: frozenset[str]
+    units: Mapping[str, UnitState] = field(default_factory=dict)
+    taps: Mapping[str, int] = field(default_factory=dict)
+    capacitors: Mapping[str, bool] = field(default_factory=dict)
+    dark_s: Mapping[str, float] = field(default_factory=dict)
+    back_s: Mapping[str, float] = field(default_factory=dict)
+    """As in `Snapshot`, at the time: they give the cold-load excess, and the solar yet to reconnect."""
+    sun: float | None = None
+    """The forecast's share of rating at the time, if there was one."""
+
+
 @dataclass(frozen=True)
 class Snapshot:
     closed: frozenset[str]
@@ -65,3 +95,19 @@ class Snapshot:
     """The forecast: seconds from now, rising, and output as a share of rating. Linear between points."""
     goal: Literal["restore", "normal"] = "restore"
     """`normal` plans the approved return to the model's configuration, by open transition."""
+    normal: frozenset[str] | None = None
+    """What is closed in the configuration to return to, if operators have changed it from the model's."""
+    no_pickup: Mapping[str, str] = field(default_factory=dict)
+    """Switches and substations through which no load may be added, each with the reason."""
+    one_feeder_a_step: frozenset[str] = frozenset()
+    """Substations that have just come back."""
+    capacitors: Mapping[str, bool] = field(default_factory=dict)
+    """The reported position of capacitors that take no commands."""
+    measured: Measurement | None = None
+    """The flows of the present state, if it has stood long enough to have any."""
+    measured_before: tuple[Measurement, ...] = ()
+    """Frozen at earlier switchings, oldest first. A load takes its demand from the last that served it."""
+    relieve: frozenset[str] = frozenset()
+    """The keys of `Plan.overloads` that have lasted `overload_s`. Nothing else sheds load on the grid."""
+    interrupted: frozenset[int] = frozenset()
+    """Blocks that we made dark to move them. They are restored before any other."""

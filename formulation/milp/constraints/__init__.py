@@ -1,1 +1,1 @@
-"""The constraint families. Each is a function of the model, named as in docs/formulation.md."""
+"""The constraint families. Each is a function of the model, named as in docs/reference/formulation.md."""
