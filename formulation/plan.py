@@ -142,6 +142,7 @@ class Plan:
             "solve_s": round(self.timing.total_s, 4),
             "restored_kwh": round(self.restored_kwh, 3),
             **({"reason": self.reason} if self.reason else {}),
+            **({"notes": list(self.notes)} if self.notes else {}),
             "demand": dict(self.demand),
             "steps": [_step_json(number, step) for number, step in enumerate(self.steps, 1)],
             "unserved": [

@@ -13,6 +13,7 @@ from ssr.formulation.milp.readout import states
 from ssr.formulation.plan import Plan, Status, Step
 from ssr.formulation.planning import unserved as explain
 from ssr.formulation.planning.load_shedding import relieve
+from ssr.formulation.planning.pacing import one_feeder_only
 from ssr.formulation.planning.return_to_normal import returns
 from ssr.formulation.planning.search import Found
 from ssr.formulation.planning.stopwatch import Stopwatch
@@ -50,9 +51,14 @@ class Planner:
         """With `whole`, every step is whole and checked; otherwise those after the first are a forecast."""
         control = self.feeder.site.control
         watch = Stopwatch(self._timer, deadline_s or control.deadline)
-        cycle = _Cycle(State(self.circuit, at_nominal_voltage(self.circuit, self.flow, snapshot)), watch)
+        state = State(self.circuit, at_nominal_voltage(self.circuit, self.flow, snapshot))
+        cycle = _Cycle(state, watch)
         try:
-            return cycle.plan(self._limits, self.flow, horizon or control.horizon, whole)
+            plan = cycle.plan(self._limits, self.flow, horizon or control.horizon, whole)
+            if paced := one_feeder_only(state, plan):
+                cycle = _Cycle(State(self.circuit, paced), watch)
+                plan = replace(cycle.plan(self._limits, self.flow, 1, whole), waiting=True)
+            return plan
         except (ArithmeticError, LookupError, RuntimeError, ValueError) as error:
             return cycle.unchanged("failed", f"the planner failed: {type(error).__name__}: {error}")
 

@@ -15,7 +15,7 @@ import numpy as np
 from ssr.formulation.arrays import Bools
 from ssr.formulation.feeder.feeder import Switch
 from ssr.formulation.state.operating_state import State, usable_kwh
-from ssr.formulation.state.topology import barred, far_end, fault_zones, neighbours, operable
+from ssr.formulation.state.topology import barred, far_end, fault_zones, fed_through, neighbours, operable
 
 PATHS_PER_BLOCK = 6
 """Of the paths that enter the dead area by one switch, each block keeps at most this many: the
@@ -63,6 +63,8 @@ class Routes:
         self._state, self.longest_lag, self._paths, self._lean = state, longest_lag, paths, lean
         self.bars = barred(state.feeder, state.snapshot, state.feeds)
         self._faulted = fault_zones(state.feeder, state.snapshot)
+        self.inhibited = fed_through(state.feeds, state.snapshot.no_pickup)
+        """By live block: the devices above it through which no load may be added."""
         self.complete = True
         self.all: list[Route] = []
         self._add_live()
@@ -110,11 +112,13 @@ class Routes:
             return []
         if route.block in self._faulted:
             return []  # It is live only because the switch that feeds it cannot be opened.
+        if self.inhibited.get(route.block):
+            return []
         found = []
         for switch, block in neighbours(state.feeder, route.block):
             taken = block in path or block in state.feeds or block in self.bars or block in self._promised
             movable = operable(snapshot, switch.name)
-            if taken or not switch.feeds[switch.blocks[1] == block]:
+            if taken or switch.name in snapshot.no_pickup or not switch.feeds[switch.blocks[1] == block]:
                 continue
             if movable or switch.name in snapshot.closed:
                 lag = int(movable and state.feeder.site.control.one_block_per_step)

@@ -137,7 +137,8 @@ class Model:
         if self.horizon.shedding:
             first = np.where(self.may_shed[route] & (self.slot_served | ~self.slot_is_load), 1, NEVER)
         else:
-            first[self.slot_is_load & (self.slot_served | self._too_big())] = NEVER
+            inhibited = np.array([bool(routes.inhibited.get(block)) for block in routes.block], bool)[route]
+            first[self.slot_is_load & (self.slot_served | inhibited | self._too_big())] = NEVER
         columns = np.where(self.slot_connected[:, None], self.live[route], ZERO)
         own = self.slot_movable
         columns[own] = self._switching(self.slot_served[own], first[own], self.whole)

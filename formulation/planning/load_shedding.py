@@ -22,11 +22,13 @@ def relieve(checker: Checker, found: Found, watch: Stopwatch) -> tuple[Found, tu
         for v in sorted(after.broken, key=lambda v: v.excess)
         if v.kind in SHED_KINDS
         and (v.kind, v.element) in standing
+        and present.state.source_of(v.block) in present.state.forming
         and (v.kind != "undervoltage" or v.excess > UNDERVOLTAGE_BEFORE_SHEDDING_PU)
     }
     sources = {present.state.source_of(v.block) for v in broken.values()}
     failing = _running_out(found)
     sources |= {present.state.source_of(present.state.feeder.units[name].block) for name in failing}
+    sources &= present.state.forming.keys()  # On the grid, nobody is cut off on the model's word.
     if not sources:
         return None
     routes = Routes(present.state, 1, paths=0)

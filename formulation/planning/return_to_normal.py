@@ -1,4 +1,4 @@
-"""The return to the model's normal configuration, by open transition."""
+"""The return to the normal configuration, by open transition."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,17 +6,28 @@ from dataclasses import replace
 import numpy as np
 
 from ssr.formulation.state.operating_state import State
-from ssr.formulation.state.topology import barred, far_end, fault_zones, feeds, neighbours, operable, stopped
+from ssr.formulation.state.topology import (
+    barred,
+    far_end,
+    fault_zones,
+    fed_through,
+    feeds,
+    neighbours,
+    normal_closed,
+    operable,
+    stopped,
+)
 
 
 def _pinned(present: State) -> set[int]:
     """The live blocks that must keep their present supply: a held one, once dark, must stay dark."""
     feeder, snapshot = present.feeder, present.snapshot
+    usual = normal_closed(feeder, snapshot)
     parents, abnormal = {}, set()
     for block, feed in present.feeds.items():
         if feed.switch:
             parents[block] = far_end(feed.switch, block)
-        tied = feed.switch and (not feed.switch.normally_closed or parents[block] in abnormal)
+        tied = feed.switch and (feed.switch.name not in usual or parents[block] in abnormal)
         if tied or feed.source in feeder.units:
             abnormal.add(block)
     pinned = sorted(abnormal.intersection(barred(feeder, snapshot, {})))
@@ -34,16 +45,22 @@ def _feeding(present: State) -> tuple[set[int], set[str]]:
     bars = {*barred(feeder, snapshot, present.feeds), *fault_zones(feeder, snapshot), *_pinned(present)}
     grid = [feeder.substations[name] for name in sorted(snapshot.live_substations)]
     reached, feeding = set(grid), set()
+    usual, inhibits = normal_closed(feeder, snapshot), snapshot.no_pickup.keys()
+    now = fed_through(present.feeds, inhibits)
+    through = {block: now.get(block, frozenset()) for block in grid}
 
     def spread(queue: list[int], normal: bool) -> None:
         for block in queue:
             for switch, other in neighbours(feeder, block):
                 closed = switch.name in snapshot.closed
-                usable = switch.normally_closed and (closed or operable(snapshot, switch.name))
+                usable = switch.name in usual and (closed or operable(snapshot, switch.name))
+                gates = through.get(block, frozenset()) | ({switch.name} & inhibits)
+                usable = usable and gates <= now.get(other, frozenset())
                 if other not in reached and (
                     usable and other not in bars if normal else closed and present.live[other]
                 ):
                     reached.add(other)
+                    through[other] = gates
                     feeding.add(switch.name)
                     queue.append(other)
 
@@ -62,9 +79,9 @@ def returns(present: State) -> Iterator[State]:
     feeder, circuit, snapshot = present.feeder, present.circuit, present.snapshot
     normal, feeding = _feeding(present)
     ends = normal | {block for name in feeding for block in feeder.switches[name].blocks}
-    closed = set(snapshot.closed) | feeding
+    closed, usual = set(snapshot.closed) | feeding, normal_closed(feeder, snapshot)
     for name, switch in feeder.switches.items():
-        kept = switch.normally_closed and normal.issuperset(switch.blocks)
+        kept = name in usual and normal.issuperset(switch.blocks)
         if (
             name not in feeding
             and not kept
@@ -86,10 +103,12 @@ def returns(present: State) -> Iterator[State]:
     dark = replace(dark, taps=taps, dark_s={**snapshot.dark_s, **brief})
 
     frozen = circuit.mask(frozenset(snapshot.locked) | snapshot.unknown | snapshot.faults)
+    inhibited = [block for block, gates in fed_through(present.feeds, snapshot.no_pickup).items() if gates]
+    frozen |= np.isin(circuit.shunt_block, inhibited) & circuit.is_load & ~present.served
     ours = circuit.is_switchable & ~frozen & np.isin(circuit.shunt_block, sorted(normal))
     others = closed - set(circuit.shunt_names[ours])
     as_now = circuit.mask(snapshot.closed)
-    options = [circuit.normally_on, np.where(circuit.is_load, present.served, circuit.normally_on)]
+    options = [circuit.mask(usual), np.where(circuit.is_load, present.served, circuit.mask(usual))]
     cold = feeder.site.cold_load
     if cold and (cold.hold_min is not None or cold.decay_min is not None):
         # Cold load that the grid cannot take at once is left open, and is picked up as the excess decays.

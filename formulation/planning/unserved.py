@@ -7,7 +7,7 @@ from ssr.formulation.milp.program import ONE, TOLERANCE
 from ssr.formulation.milp.variables import Model
 from ssr.formulation.plan import Unserved
 from ssr.formulation.state.operating_state import State
-from ssr.formulation.state.topology import Bar, barred, neighbours
+from ssr.formulation.state.topology import Bar, barred, fed_through, neighbours
 
 LATER = Bar("horizon", "planned for a later step")
 
@@ -37,6 +37,7 @@ def unserved(
     """The loads without supply: the limit that each would break, or the `cause` that cut the plan short."""
     circuit, snapshot = state.circuit, state.snapshot
     bars = barred(state.feeder, snapshot, state.feeds)
+    inhibited = fed_through(state.feeds, snapshot.no_pickup)
     known: dict[object, Bar] = {}
     found = []
     for shunt in np.flatnonzero(circuit.is_load & ~state.served).tolist():
@@ -47,6 +48,8 @@ def unserved(
             bar = Bar("fault", "it has failed")
         elif name in snapshot.locked and not state.connected[shunt]:
             bar = Bar("held", f"it cannot be closed: {snapshot.locked[name]}")
+        elif gates := inhibited.get(block):
+            bar = Bar("held", f"no load may be added through {min(gates)}: {snapshot.no_pickup[min(gates)]}")
         elif model is None or values is None:
             bar = Bar("horizon", "not planned in this cycle")
         else:
@@ -73,6 +76,10 @@ def _no_path(model: Model, block: int, bars: dict[int, Bar]) -> Bar:
                 causes.append(f"{switch.name} does not bring every phase")
             elif other in reached and switch.name in snapshot.locked:
                 causes.append(f"{switch.name} cannot be closed ({snapshot.locked[switch.name]})")
+            elif other in reached and (
+                gates := {switch.name, *model.routes.inhibited.get(other, ())} & snapshot.no_pickup.keys()
+            ):
+                causes.append(f"no load may be added through {min(gates)} ({snapshot.no_pickup[min(gates)]})")
             elif other not in seen and other not in reached:
                 seen.add(other)
                 queue.append(other)

@@ -1,7 +1,7 @@
 """What is live, what is faulted, and what must stay dead, on the graph of bus blocks."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from ssr.formulation.feeder.feeder import Feeder, Switch
@@ -64,6 +64,35 @@ def feeds(feeder: Feeder, snapshot: Snapshot) -> dict[int, Feed]:
                     found[other] = Feed(source, switch)
                     queue.append(other)
     return found
+
+
+def normal_closed(feeder: Feeder, snapshot: Snapshot) -> frozenset[str]:
+    """The switches, loads and capacitors that are closed in the configuration to return to."""
+    if snapshot.normal is not None:
+        return snapshot.normal
+    shunts = {name for name in feeder.switchable if feeder.network.shunts[feeder.shunts[name]].closed}
+    return frozenset(shunts | {name for name, switch in feeder.switches.items() if switch.normally_closed})
+
+
+def fed_through(live: Mapping[int, Feed], devices: Collection[str]) -> dict[int, frozenset[str]]:
+    """By live block: those of these switches and sources that carry its supply."""
+    found: dict[int, frozenset[str]] = {}
+    for block, feed in live.items():
+        above = found[far_end(feed.switch, block)] if feed.switch else frozenset()
+        device = feed.switch.name if feed.switch else feed.source
+        found[block] = above | {device} if device in devices else above
+    return found
+
+
+def feeder_heads(feeder: Feeder, substation: str) -> list[str]:
+    """A substation's outgoing switches. A lone one that leads only to a bare bus is the station's own."""
+    block, passed = feeder.substations[substation], set()
+    while True:
+        outgoing = [(switch.name, far) for switch, far in neighbours(feeder, block) if far not in passed]
+        passed.add(block)
+        if len(outgoing) != 1 or feeder.blocks[outgoing[0][1]].load_kw:
+            return [name for name, _ in outgoing]
+        block = outgoing[0][1]
 
 
 def energised(feeder: Feeder, snapshot: Snapshot) -> dict[int, str]:

@@ -283,3 +283,56 @@ def test_cold_load_is_not_waited_for_where_that_would_free_nothing(tmp_path):
     cycles = []
     assert kw(strip.roll(on_step=cycles.append)) == [100]
     assert len(cycles) == 2
+
+
+FEEDERS = (
+    *THREE,
+    *(f"new line.{bus} bus1=sub bus2={bus} {LINE}" for bus in "de"),
+    *(load(bus, 50) for bus in "de"),
+)
+HEADS = {"switches": ["line.*"]}
+
+
+def test_no_load_is_added_through_an_inhibited_device_and_faults_are_still_isolated(tmp_path):
+    strip = Strip(tmp_path, *THREE, tie=True)
+    for device in ("line.tie", "vsource.source"):
+        plan = strip.planner.plan(strip.snapshot(["bus.a"], "normal", no_pickup={device: "hot-line tag"}))
+        assert acts(plan.steps[0]) == ["open line.ab"]
+        assert "hot-line tag" in plan.unserved[-1].reason
+    normal = strip.snapshot((), "normal", no_pickup={"line.ab": "hot-line tag"})
+    for goal in ("restore", "normal"):
+        snapshot = replace(normal, closed=normal.closed - {"load.a", "load.c"}, goal=goal)
+        assert acts(strip.planner.plan(snapshot).steps[0]) == ["close load.a"]
+
+
+def test_a_return_moves_no_load_through_an_inhibited_device(tmp_path):
+    strip = Strip(tmp_path, *THREE, tie=True)
+    tied = replace(running(strip, faults=["bus.b"], start="normal"), faults=frozenset(), goal="normal")
+    step = strip.planner.plan(replace(tied, no_pickup={"line.bc": "hot-line tag"})).steps[0]
+    assert (acts(step), step.restored_kw) == (["close line.ab"], 600)
+
+
+def test_a_return_keeps_a_transfer_that_operators_accepted(tmp_path):
+    strip = Strip(tmp_path, *THREE, tie=True)
+    accepted = strip.snapshot((), "normal").closed - {"line.bc"} | {"line.tie"}
+    tied = replace(running(strip, faults=["bus.a"], start="normal"), faults=frozenset(), goal="normal")
+    step = strip.planner.plan(replace(tied, normal=accepted)).steps[0]
+    assert set(step.closed) == {"line.main", "line.ab", "line.tie"}
+
+
+@pytest.mark.parametrize("goal", ["restore", "normal"])
+def test_a_substation_that_has_come_back_takes_one_feeder_a_step(tmp_path, goal):
+    strip = Strip(tmp_path, *FEEDERS, tie=True, fixed="abcde", feeder=HEADS)
+    snapshot = strip.snapshot((), "blackout", goal=goal, one_feeder_a_step=frozenset({"vsource.source"}))
+    for served in (600, 650, 700):
+        step = strip.planner.plan(snapshot).steps[0]
+        assert (step.restored_kw, "line.tie" in step.closed) == (served, False)
+        snapshot = advance(strip.feeder, snapshot, step)
+
+
+@pytest.mark.parametrize("doubt", [{"unknown": frozenset({"line.main"})}, {"held": {1: "a crew"}}])
+def test_the_next_switch_is_opened_to_restore_what_lies_beyond_a_doubt(tmp_path, doubt):
+    strip = Strip(tmp_path, *THREE, tie=True)
+    normal = strip.snapshot((), "normal")
+    step = strip.planner.plan(replace(normal, closed=normal.closed - {"line.main"}, **doubt)).steps[0]
+    assert (acts(step), step.restored_kw) == (["open line.ab", "close line.tie"], 500)

@@ -1,0 +1,36 @@
+"""A substation that has just come back takes one feeder a step."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+from ssr.formulation.plan import Plan
+from ssr.formulation.state.operating_state import State
+from ssr.formulation.state.snapshot import Snapshot
+from ssr.formulation.state.topology import fed_through, feeder_heads, feeds
+
+
+def one_feeder_only(now: State, plan: Plan) -> Snapshot | None:
+    """The snapshot with all but each substation's largest new feeder put off; None if there is no other.
+
+    What is put off is held, or ties and engines would be used to gain that one step.
+    """
+    feeder, snapshot, step = now.feeder, now.snapshot, plan.steps[0]
+    after = feeds(feeder, replace(snapshot, closed=frozenset(step.closed)))
+    fresh = now.circuit.mask(frozenset(step.served)) & now.circuit.is_load & ~now.served
+    picked_up = set(now.circuit.shunt_block[fresh].tolist())
+    no_pickup, held = {}, {}
+    for substation in sorted(snapshot.one_feeder_a_step):
+        heads, why = feeder_heads(feeder, substation), f"{substation} takes one feeder a step"
+        before, gains = fed_through(now.feeds, heads), defaultdict(list)
+        for block, through in fed_through(after, heads).items():
+            if through and (through != before.get(block) or block in picked_up):
+                gains[min(through)].append(block)
+        if len(gains) > 1:
+            first = max(gains, key=lambda head: sum(feeder.blocks[block].load_kw for block in gains[head]))
+            no_pickup |= {head: why for head in heads if head != first}
+            held |= {
+                block: why for head in gains.keys() - {first} for block in gains[head] if not now.live[block]
+            }
+    if not no_pickup:
+        return None
+    return replace(snapshot, no_pickup=no_pickup | dict(snapshot.no_pickup), held=held | dict(snapshot.held))
