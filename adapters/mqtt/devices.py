@@ -5,7 +5,10 @@ from typing import Literal
 
 from ssr.formulation.feeder.feeder import Feeder
 
-Kind = Literal["switch", "switchable", "generator", "substation", "regulator", "bus"]
+Kind = Literal[
+    "switch", "manual_switch", "switchable", "capacitor", "generator", "substation", "regulator", "bus"
+]
+"""A `capacitor` takes no commands. One that does is `switchable`, like a load."""
 
 STATE_FIELD: Mapping[Kind, str] = {
     "switch": "closed",
@@ -19,8 +22,14 @@ STATE_FIELD: Mapping[Kind, str] = {
 def device_kinds(feeder: Feeder) -> dict[str, Kind]:
     """Everything that may send a SCADA report."""
     groups: Mapping[Kind, list[str]] = {
-        "switch": list(feeder.switches),
+        "switch": [name for name, switch in feeder.switches.items() if not switch.manual],
+        "manual_switch": [name for name, switch in feeder.switches.items() if switch.manual],
         "switchable": sorted(feeder.switchable),
+        "capacitor": [
+            shunt.name
+            for shunt in feeder.network.shunts
+            if shunt.kind == "capacitor" and shunt.name not in feeder.switchable
+        ],
         "generator": list(feeder.units),
         "substation": list(feeder.substations),
         "regulator": [regulator.name for regulator in feeder.network.regulators],
@@ -40,9 +49,8 @@ def command_needs(feeder: Feeder) -> dict[str, tuple[str, ...]]:
 
     One that the site file fixes, such as the mode of a unit that can only follow, need not be sent.
     """
-    needs: dict[str, tuple[str, ...]] = dict.fromkeys(
-        [*feeder.switches, *feeder.switchable], ("open", "close")
-    )
+    switched = [name for name, kind in device_kinds(feeder).items() if kind in ("switch", "switchable")]
+    needs: dict[str, tuple[str, ...]] = dict.fromkeys(switched, ("open", "close"))
     needs |= dict.fromkeys(feeder.remote_taps, ("tap",))
     for name, unit in feeder.units.items():
         spec = unit.spec

@@ -14,7 +14,9 @@ MAX_PROBLEMS = 100
 
 _STATUS: Mapping[Kind, tuple[str, ...]] = {
     "switch": ("closed", "open", "fault_seen", "lockout", "local"),
+    "manual_switch": ("closed", "open"),
     "switchable": ("closed", "open", "local"),
+    "capacitor": ("closed", "open"),
     "generator": (
         "running",
         "available",

@@ -1,6 +1,7 @@
 """Our own topics and JSON."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,13 +10,15 @@ from pydantic import ValidationError
 from ssr.adapters.mqtt.client import Message
 from ssr.adapters.mqtt.codec import Codec, Decoded, Subscription
 from ssr.adapters.mqtt.devices import STATE_FIELD, Kind
-from ssr.adapters.mqtt.messages import SCADA, MeterReport, OutageReport, SolarForecast
+from ssr.adapters.mqtt.messages import EXTRAS, SCADA, MeterReport, OutageReport, SolarForecast, position
 from ssr.adapters.mqtt.payloads import Refused, drop, parse_json, unix_seconds
+from ssr.config.places import as_word
 from ssr.config.topics import from_topic, to_topic
 from ssr.controller.events import Event, Forecast, Meter, Outage, Report, Request
 from ssr.controller.outputs import Command
 
 MAX_NAME = 256
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 class NativeCodec(Codec):
@@ -35,20 +38,23 @@ class NativeCodec(Codec):
         return topic.startswith(self._meters)
 
     def decode(self, topic: str, payload: bytes, retained: bool, now: float) -> Decoded:
+        flaws: list[Refused] = []
         try:
-            event = self._event(topic, payload, retained) if topic.startswith(self.root) else None
+            event = self._event(topic, payload, retained, flaws) if topic.startswith(self.root) else None
         except Refused as refusal:
             return Decoded(drops=(refusal.at(topic),))
         except ValidationError as error:
-            first = error.errors(include_url=False, include_input=False)[0]
-            return Decoded(drops=(Refused("invalid", f"{first['loc'][0]}: {first['msg']}").at(topic),))
+            return Decoded(drops=(_refusal(error).at(topic),))
+        if flaws:
+            return Decoded((event,) if event else (), drops=tuple(flaw.at(topic) for flaw in flaws))
         return Decoded((event,)) if event else Decoded(drops=(drop("unknown_point", topic),))
 
     def encode(self, command: Command) -> Sequence[Message]:
         payload = json.dumps(command.to_json()).encode()
         return (Message(f"{self.root}command/{to_topic(command.device)}", payload, qos=1),)
 
-    def _event(self, topic: str, payload: bytes, retained: bool) -> Event | None:
+    def _event(self, topic: str, payload: bytes, retained: bool, flaws: list[Refused]) -> Event | None:
+        """A field that is dropped alone is added to `flaws`."""
         branch, _, name = topic[len(self.root) :].lower().partition("/")
         if len(name) > MAX_NAME:
             return None
@@ -56,11 +62,11 @@ class NativeCodec(Codec):
             case "ami", True:
                 return _meter(name, _object(payload))
             case "scada", True if (device := from_topic(name)) in self._kinds:
-                return _report(device, self._kinds[device], _object(payload), retained)
+                return _report(device, self._kinds[device], _object(payload), retained, flaws)
             case "oms", True:
                 return _outage(from_topic(name), _object(payload), retained)
             case "operator", False:
-                return _request(_object(payload), retained)
+                return _request(_object(payload), retained, flaws)
             case "forecast", False:
                 return _forecast(_object(payload))
         return None
@@ -79,12 +85,38 @@ def _meter(name: str, document: dict[str, Any]) -> Meter:
     return Meter(from_topic(load), read.ts, read.powered, read.kw, read.kvar, meter, read.quality)
 
 
-def _report(device: str, kind: Kind, document: dict[str, Any], retained: bool) -> Report:
-    fields = vars(SCADA[kind].model_validate(document))
+def _report(
+    device: str, kind: Kind, document: dict[str, Any], retained: bool, flaws: list[Refused]
+) -> Report | None:
+    poles = document.get("closed") if "closed" in SCADA[kind].model_fields else None
+    by_phase = isinstance(poles, list)
+    fields = vars(SCADA[kind].model_validate(document | {"closed": None} if by_phase else document))
+    if isinstance(poles, list):
+        fields["closed"] = position(poles)
+        if fields["closed"] == "unknown":
+            flaws.append(Refused("invalid", "closed: must be true or false for each of up to three phases"))
+        elif fields["closed"] == "some_phases" and kind not in ("switch", "manual_switch"):
+            fields["closed"] = "unknown"
+    offered = {name: shape for name, shape in EXTRAS.get(kind, {}).items() if name in document}
+    extras = {}
+    for name, shape in offered.items():
+        try:
+            extras[name] = shape.validate_python(document[name])
+        except ValidationError as error:
+            flaws.append(_refusal(error, name))
+    state = STATE_FIELD.get(kind, "closed" if kind in ("manual_switch", "capacitor") else None)
+    stateless = state is not None and fields[state] is None
     # A gateway that has lost its device has no value to give, and must still be able to say so.
-    if kind in STATE_FIELD and fields[STATE_FIELD[kind]] is None and fields["quality"] == "good":
-        raise Refused("invalid", f"{STATE_FIELD[kind]} is missing")
-    return Report(device, retained=retained, **fields)
+    lost = fields["quality"] != "good" and (state in document or not extras)
+    if stateless and not lost and not extras:
+        flaws.append(Refused("invalid", f"{state} is missing"))
+        return None
+    return Report(device, retained=retained, partial=stateless and not lost, **fields, **extras)
+
+
+def _refusal(error: ValidationError, field: str = "") -> Refused:
+    first = error.errors(include_url=False, include_input=False)[0]
+    return Refused("invalid", f"{field or first['loc'][0]}: {first['msg']}")
 
 
 def _outage(element: str, document: dict[str, Any], retained: bool) -> Outage:
@@ -94,7 +126,7 @@ def _outage(element: str, document: dict[str, Any], retained: bool) -> Outage:
     return Outage(element, read.ts, read.faulted, read.tagged, read.quality, retained)
 
 
-def _request(document: dict[str, Any], retained: bool) -> Request:
+def _request(document: dict[str, Any], retained: bool, flaws: list[Refused]) -> Request:
     """Whatever has an id goes through, so that the core can answer it, if only to refuse."""
 
     def text(key: str) -> str | None:
@@ -110,7 +142,20 @@ def _request(document: dict[str, Any], retained: bool) -> Request:
         ts = unix_seconds(document.get("ts"))
     except Refused:
         ts = 0.0
-    return Request(request, ts, word("action") or "", word("mode"), text("plan"), word("element"), retained)
+    closed, by = document.get("closed"), _name(document.get("by"))
+    if "closed" in document and type(closed) is not bool:
+        closed = None
+        flaws.append(Refused("invalid", "closed: must be true or false"))
+    if "by" in document and by is None:
+        flaws.append(Refused("invalid", f"by: must be a name of 1 to {MAX_NAME} characters"))
+    action = as_word(text("action") or "")
+    return Request(request, ts, action, word("mode"), text("plan"), word("element"), retained, closed, by)
+
+
+def _name(value: object) -> str | None:
+    """On one line, so that it can forge no entry in a log."""
+    name = " ".join(value.split()) if isinstance(value, str) else ""
+    return name if 0 < len(name) <= MAX_NAME and not _CONTROL.search(name) else None
 
 
 def _forecast(document: dict[str, Any]) -> Forecast:

@@ -15,9 +15,14 @@ MAX_GATEWAY_BYTES = 4 * 1024 * 1024
 MAX_DEPTH = 32
 MAX_DETAIL = 200
 
-# As seconds this is the year 5138, and as milliseconds 1973: no clock in service is near either.
-_MILLISECONDS_FROM = 1e11
-_RFC_3339 = re.compile(r"(\d{4}-\d\d-\d\d)[Tt ](\d\d:\d\d):(\d\d(?:\.\d+)?)([Zz]|[+-]\d\d:\d\d)", re.ASCII)
+_LATEST_S = 10**11
+"""As seconds this is the year 5138, and as milliseconds 1973: so a time's size tells its unit."""
+_NUMERAL = re.compile(r"\d{1,20}(\.\d{1,20})?([eE]\+?\d{1,2})?", re.ASCII)
+_ISO_8601 = re.compile(
+    r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d):((?:[0-5]\d|60)(?:[.,]\d+)?)"
+    r" ?(?:Z|UTC|GMT|([+-]\d\d(?::?\d\d)?)(?: [A-Z]{3,5})?)",
+    re.ASCII,
+)
 
 
 class Refused(ValueError):
@@ -41,10 +46,11 @@ def check_size(payload: bytes, limit: int) -> None:
 
 
 def parse_json(payload: bytes, limit: int = MAX_JSON_BYTES) -> Any:
+    """NaN is let through, though it is not JSON: a failed transducer must cost only its own field."""
     check_size(payload, limit)
     too_deep = f"nested more than {MAX_DEPTH} deep"
     try:
-        document = from_json(payload.removeprefix(codecs.BOM_UTF8), allow_inf_nan=False, cache_strings="keys")
+        document = from_json(payload.removeprefix(codecs.BOM_UTF8), allow_inf_nan=True, cache_strings="keys")
     except ValueError as error:
         if "recursion limit" in str(error):
             raise Refused("too_deep", too_deep) from None
@@ -63,18 +69,28 @@ def _depth(document: Any) -> int:
 
 
 def unix_seconds(value: object) -> float:
-    """Read Unix seconds, Unix milliseconds or RFC 3339. A time with no offset could be any zone's."""
-    if (
-        isinstance(value, int | float)
-        and not isinstance(value, bool)
-        and 0 <= value < _MILLISECONDS_FROM * 1e3
-    ):
-        return value / 1e3 if value >= _MILLISECONDS_FROM else float(value)
-    if isinstance(value, str) and (match := _RFC_3339.fullmatch(value)) and float(match[3]) < 61:
-        day, minute, seconds, offset = match.groups()
-        try:
-            # The seconds are added apart because `datetime` refuses a leap second.
-            return datetime.fromisoformat(f"{day}T{minute}{offset.upper()}").timestamp() + float(seconds)
-        except ValueError:
-            pass
-    raise Refused("invalid", "the time is not Unix seconds, milliseconds or RFC 3339 with an offset")
+    """Read a Unix time in any unit down to nanoseconds, or ISO 8601 with an offset from UTC."""
+    if isinstance(value, str):
+        value = value.strip()
+        if _NUMERAL.fullmatch(value):
+            value = int(value) if value.isdigit() else float(value)
+        elif (seconds := _iso_seconds(value)) is not None:
+            return seconds
+    if isinstance(value, int | float) and not isinstance(value, bool) and value >= 0:
+        for per_second in (1, 10**3, 10**6, 10**9):
+            if value < _LATEST_S * per_second:
+                return value / per_second
+    raise Refused("invalid", "the time is neither a Unix time nor ISO 8601 with an offset from UTC")
+
+
+def _iso_seconds(text: str) -> float | None:
+    """A time with no offset could be any zone's, so it is not read."""
+    if (match := _ISO_8601.fullmatch(text.upper())) is None:
+        return None
+    day, minute, seconds, offset = match.groups()
+    try:
+        start = datetime.fromisoformat(f"{day}T{minute}{offset or 'Z'}").timestamp()
+    except (ValueError, OverflowError):
+        return None
+    # The seconds are added apart because `datetime` refuses a leap second.
+    return start + float(seconds.replace(",", "."))

@@ -61,7 +61,7 @@ def write_starter_map(feeder: Feeder, codec: CodecName, path: Path) -> None:
 
 def _rows(feeder: Feeder, codec: CodecName) -> Iterator[dict[str, str]]:
     for device, kind in device_kinds(feeder).items():
-        if kind == "bus" or (kind == "regulator" and device not in feeder.remote_taps):
+        if kind not in _ROWS or (kind == "regulator" and device not in feeder.remote_taps):
             continue
         level = to_topic(device, one_level=True)
         for field, values, note in _ROWS[kind]:

@@ -167,7 +167,6 @@ def test_a_payload_that_holds_no_point_changes_nothing(codec):
         (b"", "malformed"),
         (b"\xff\x00", "malformed"),
         (b'{"v": tr', "malformed"),
-        (b'{"v": NaN}', "malformed"),
         (b"[" * 999, "too_deep"),
         (b'{"v": 1}' + b" " * MAX_GATEWAY_BYTES, "too_large"),
         (b'{"w": 1}', "unknown_point"),

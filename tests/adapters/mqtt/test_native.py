@@ -28,7 +28,7 @@ def decode(codec, suffix, payload, retained=False):
     [
         (
             "scada/Line.CB1",
-            {"closed": False, "fault_seen": True, "lockout": True, "local": False, "kw": "not a switch's"},
+            {"closed": False, "fault_seen": True, "lockout": True, "local": False, "soc": "not a switch's"},
             Report("line.cb1", NOW, closed=False, fault_seen=True, lockout=True, local=False),
         ),
         (
@@ -88,13 +88,110 @@ def test_each_message_of_the_interface(codec, suffix, payload, event):
     [
         1_800_000_000.25,
         1_800_000_000_250,
+        1_800_000_000_250_000,
+        1_800_000_000_250_000_000,
+        "1800000000.25",
+        " 1800000000250 ",
+        "1800000000250000000",
+        "1.80000000025e9",
         "2027-01-15T08:00:00.25Z",
+        "2027-01-15T08:00:00.250+0000",
+        "2027-01-15T03:00:00,25-05",
+        "2027-01-15 09:00:00.25 +0100 CET",
+        "2027-01-15 08:00:00.25 UTC",
         "2027-01-15t03:00:00.250000000-05:00",
         "2027-01-15 13:29:60.25+05:30",
     ],
 )
 def test_every_spelling_of_one_instant(codec, ts):
     assert decode(codec, "scada/line.cb1", {"ts": ts, "closed": True}).events[0].ts == NOW + 0.25
+
+
+def test_what_a_relay_reports(codec):
+    said = {"closed": False, "trip_cause": "Under-Frequency", "fault_direction": "REVERSE", "hot_line": True}
+    flows = {"amps": 12, "kw": [1, -2, 3.5], "kvar": -4}
+    assert decode(codec, "scada/line.cb1", said | flows).events == (
+        Report(
+            *("line.cb1", NOW, False),
+            **{"trip_cause": "under_frequency", "fault_direction": "reverse", "hot_line": True},
+            **{"amps": (12,), "kw": (1, -2, 3.5), "kvar": (-4,)},
+        ),
+    )
+
+
+def test_what_a_substation_reports(codec):
+    said = {"live": True, "load_shed": True, "amps": [1, 2, 3], "voltage_pu": [1.0, 1.03125, 1.0625]}
+    assert decode(codec, "scada/vsource.source", said).events == (
+        Report("vsource.source", NOW, live=True, load_shed=True, amps=(1, 2, 3), voltage_pu=1.03125),
+    )
+
+
+@pytest.mark.parametrize(
+    ("poles", "closed"),
+    [
+        ([True, True, True], True),
+        ([False], False),
+        ([True, False, True], "some_phases"),
+        ([True, None, True], "unknown"),
+        ([1, 1, 1], "unknown"),
+        ([True] * 4, "unknown"),
+        ([], "unknown"),
+    ],
+)
+def test_a_position_by_phase(codec, poles, closed):
+    decoded = decode(codec, "scada/line.cb1", {"closed": poles, "lockout": True})
+    assert decoded.events == (Report("line.cb1", NOW, closed, lockout=True),)
+    assert reasons(decoded) == ["invalid"] * (closed == "unknown")
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        *[(field, None) for field in ("trip_cause", "fault_direction", "hot_line", "amps", "kw", "kvar")],
+        *[("trip_cause", "gremlins"), ("trip_cause", 3), ("fault_direction", True)],
+        *[("hot_line", 0), ("hot_line", "false"), ("load_shed", "no"), ("load_shed", None)],
+        *[("amps", -1), ("amps", 1e6), ("amps", [1, None, 3]), ("amps", float("nan")), ("amps", True)],
+        *[("kw", "12"), ("kw", []), ("kvar", 10**400), ("voltage_pu", 120), ("voltage_pu", [1, 0, 1])],
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_spoiled_extra_is_dropped_alone(codec, field, value):
+    at_source = field in ("load_shed", "voltage_pu")
+    device, state = ("vsource.source", {"live": True}) if at_source else ("line.cb1", {"closed": True})
+    decoded = decode(codec, f"scada/{device}", {**state, field: value})
+    assert decoded.events == (Report(device, NOW, **state),)
+    assert [(each.reason, f": {field}: " in each.detail) for each in decoded.drops] == [("invalid", True)]
+
+
+def test_flows_sent_apart_say_nothing_of_the_position(codec):
+    def heard(payload):
+        return decode(codec, "scada/line.cb1", payload).events[0]
+
+    assert heard({"amps": 5}) == Report("line.cb1", NOW, amps=(5,), partial=True)
+    assert heard({"amps": 5, "quality": "bad"}).partial
+    assert not heard({"closed": None, "amps": 5, "quality": "bad"}).partial
+
+
+@pytest.mark.parametrize("kind", ["manual_switch", "capacitor"])
+def test_a_device_that_takes_no_commands_may_report_its_position(kind):
+    codec = NativeCodec("yard", {"x": kind})
+    assert decode(codec, "scada/x", {"closed": False}).events == (Report("x", NOW, False),)
+    assert reasons(decode(codec, "scada/x", {})) == ["invalid"]
+
+
+def test_a_request_carries_its_operator_and_a_position(codec):
+    asked = {"id": "a", "action": "Position", "element": "Line.M1", "closed": False, "by": " <b>\ncrew 4"}
+    assert decode(codec, "operator", asked) == (
+        (Request("a", NOW, "position", element="line.m1", closed=False, by="<b> crew 4"),),
+        (),
+        (),
+    )
+
+
+@pytest.mark.parametrize("spoiled", [{"by": None}, {"by": "x" * 999}, {"by": "\x1b[2J"}, {"closed": "false"}])
+def test_a_request_outlives_a_spoiled_name_or_position(codec, spoiled):
+    decoded = decode(codec, "operator", {"id": "a", "action": "accept-site", **spoiled})
+    assert (decoded.events, reasons(decoded)) == ((Request("a", NOW, "accept_site"),), ["invalid"])
 
 
 def nested(depth):
@@ -107,7 +204,7 @@ def nested(depth):
         (b"", "malformed"),
         (bytes(range(256)), "malformed"),
         (b'{"ts": 1, "closed": tr', "malformed"),
-        (b'{"ts": NaN, "closed": true}', "malformed"),
+        (b'{"ts": NaN, "closed": true}', "invalid"),
         (b'{"ts": 1e999, "closed": true}', "invalid"),
         (b'{"closed": true}', "invalid"),
         (b"[]", "invalid"),
@@ -117,6 +214,10 @@ def nested(depth):
         ({"closed": 0}, "invalid"),
         ({"closed": True, "quality": "fine"}, "invalid"),
         ({"closed": True, "ts": True}, "invalid"),
+        ({"closed": True, "ts": "-5"}, "invalid"),
+        ({"closed": True, "ts": "nan"}, "invalid"),
+        ({"closed": True, "ts": 1e20}, "invalid"),
+        ({"closed": True, "ts": "2027-01-15 08:00:00 CET"}, "invalid"),
         ({"closed": True, "ts": "2027-01-15T08:00:00"}, "invalid"),
         ({"closed": True, "ts": "2027-02-30T08:00:00Z"}, "invalid"),
         ({"closed": True, "pad": "x" * MAX_JSON_BYTES}, "too_large"),
