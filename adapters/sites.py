@@ -30,12 +30,13 @@ def read_model(site: Site, engine: Engine) -> tuple[Network, Inventory]:
     path = site.feeder.model
     if find_file(Path(), str(path)) is None:
         raise InputError(f"{site.origin}: feeder.model: no such file: {path}")
-    notes = load_model(path, engine).notes
+    loaded = load_model(path, engine)
+    notes = loaded.notes
     inventory = take_inventory(engine, notes)
     _stop_own_sources(site, inventory, engine, notes)
     require_convergence(engine, path)
     remote = site.feeder.remote_taps
-    network = read_network(engine, lambda name: any(matching(glob, [name]) for glob in remote), notes)
+    network = read_network(engine, lambda name: any(matching(glob, [name]) for glob in remote), loaded)
     return network, inventory
 
 

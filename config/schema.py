@@ -1,15 +1,57 @@
 """Building blocks shared by the schemas of the files that users write."""
 
+import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    StringConstraints,
+    ValidationInfo,
+    model_validator,
+)
 
 
 class Section(BaseModel):
-    """A table of a user's file: immutable, finite, and closed to unknown keys."""
+    """A table of a user's file: immutable, finite, and closed to unknown keys.
+
+    A key whose type is a `Literal` takes its choices as `choice` does.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        types = {field.alias or name: field.annotation for name, field in cls.model_fields.items()}
+        return {key: _as_chosen(value, _choices(types.get(key))) for key, value in table.items()}
+
+
+def choice(text: str, among: Iterable[str]) -> str | None:
+    """The one that is meant, in whatever letter case, and with a space, `-` or `_` between its words."""
+
+    def plain(word: str) -> str:
+        return re.sub(r"[\s_-]+", "_", word.strip().casefold())
+
+    return next((option for option in among if plain(option) == plain(text)), None)
+
+
+def _choices(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return [option for option in get_args(annotation) if isinstance(option, str)]
+    return [option for inner in get_args(annotation) for option in _choices(inner)]
+
+
+def _as_chosen(value: object, among: list[str]) -> object:
+    if among and isinstance(value, list):
+        return [_as_chosen(item, among) for item in value]
+    return (choice(value, among) or value) if among and isinstance(value, str) else value
 
 
 def _ordered(pair: tuple[float, float]) -> tuple[float, float]:

@@ -3,12 +3,14 @@
 import math
 import tempfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import opendssdirect
 from dss import DSSException
 
+from ssr.adapters.opendss.ratings import settle_ratings
 from ssr.adapters.opendss.script import Engine, Script, engine_message
 from ssr.adapters.opendss.windings import autotransformer_kv, read_windings
 from ssr.config.errors import InputError
@@ -38,6 +40,20 @@ _INTERFACES = {
 """These keep a pointer of their own, and can set it by number: finding a name is slow in a large class."""
 
 
+@dataclass(frozen=True)
+class Loaded:
+    """What was learnt in loading a model that the engine does not hold."""
+
+    files: tuple[Path, ...]
+    """The entry file, then every other file that it reads."""
+    notes: list[str]
+    """What was approximated or passed over."""
+    protection: frozenset[str]
+    """The fuses, relays and reclosers that the model has in service."""
+    unrated: frozenset[str]
+    """The lines to which it gives no rating."""
+
+
 def new_engine() -> Engine:
     """A context of its own. Each leaks 1.6 MB, so reuse one where many models are read."""
     # Making a context moves the process to the folder in which the library was loaded, unless this is off.
@@ -50,7 +66,7 @@ def compile_model(path: Path | str, engine: Engine | None = None) -> Engine:
 
     Every bus has a voltage base. Fuses, relays, reclosers and SwtControls are disabled, having left their
     lines as the model sets them. A line that was disabled or open is enabled, and open at both ends. A load
-    or generator that was open is disabled.
+    or generator that was open is disabled. A line's `EmergAmps` is its limit: see `ratings`.
     """
     engine = engine or new_engine()
     load_model(Path(path), engine)
@@ -62,7 +78,7 @@ def model_files(path: Path) -> list[Path]:
     return list(load_model(path, new_engine()).files)
 
 
-def load_model(path: Path, engine: Engine) -> Script:
+def load_model(path: Path, engine: Engine) -> Loaded:
     """`compile_model`, returning the record of what was read and what was passed over."""
     path = find_file(Path(), str(path)) or path
     for allow in ("AllowChangeDir", "AllowEditor", "AllowForms", "AllowDOScmd"):
@@ -71,15 +87,23 @@ def load_model(path: Path, engine: Engine) -> Script:
     engine.Text.Command("set defaultbasefrequency=60")
     with tempfile.TemporaryDirectory(prefix="ssr-") as scratch:
         engine.Basic.DataPath(scratch)
-        script = Script(engine, Path(scratch), lambda: _solve(engine))
+        protection: set[str] = set()
+
+        def solve() -> None:
+            protection.update(_retire_protection(engine))
+            _solve(engine)
+
+        script = Script(engine, Path(scratch), solve)
         script.run(path)
         if not engine.Basic.NumCircuits():
             raise InputError(f"{path}: defines no circuit; give the model's entry file, with `New Circuit`")
         try:
+            protection.update(_retire_protection(engine))
+            unrated = settle_ratings(engine)
             _settle(engine, path)
         except DSSException as error:
             raise InputError(f"{path}: {engine_message(error)}") from None
-    return script
+    return Loaded(tuple(script.files), script.notes, frozenset(protection), frozenset(unrated))
 
 
 def each(engine: Engine, kind: str) -> Iterator[str]:
@@ -136,11 +160,16 @@ def hunts(engine: Engine) -> bool:
     return bool(solution.Converged() and np.isfinite(engine.Circuit.YNodeVArray()).all())
 
 
-def _solve(engine: Engine) -> bool:
+def _retire_protection(engine: Engine) -> Iterator[str]:
+    """Disable what would trip on an overload, naming each."""
     for kind in ("fuse", "relay", "recloser"):
-        for _ in each(engine, kind):
+        for name in each(engine, kind):
             if engine.CktElement.Enabled():
                 engine.CktElement.Enabled(False)
+                yield name
+
+
+def _solve(engine: Engine) -> bool:
     solution = engine.Solution
     if solution.ControlMode() != CONTROLS_OFF:
         solution.ControlMode(CONTROLS_STATIC)

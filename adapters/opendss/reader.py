@@ -5,8 +5,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ssr.adapters.opendss.compiling import CONTROLS_OFF, WHOLE_MATRIX, each, open_conductors, set_closed
+from ssr.adapters.opendss.compiling import (
+    CONTROLS_OFF,
+    WHOLE_MATRIX,
+    Loaded,
+    each,
+    open_conductors,
+    set_closed,
+)
 from ssr.adapters.opendss.nodes import Nodes, as_complex, primitive_admittance
+from ssr.adapters.opendss.protection import read_fuses, read_relays
 from ssr.adapters.opendss.script import Engine
 from ssr.adapters.opendss.shunts import read_capacitor, read_generation, read_loads
 from ssr.adapters.opendss.voltages import ROOT_3, Nameplate, Wiring
@@ -18,18 +26,20 @@ _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault",
 _RATED_FROM_V = 1000 / ROOT_3
 
 
-def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], notes: list[str]) -> Network:
+def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], loaded: Loaded) -> Network:
     """Leaves the engine switched as it was found, but in need of solving again."""
-    nodes = Nodes(engine)
+    nodes, notes = Nodes(engine), loaded.notes
     shunts = [*read_loads(engine, nodes, notes), *read_generation(engine, nodes, notes)]
     sources, source_v, supplying = _sources(engine, nodes)
-    branches, capacitors, windings = _passive_elements(engine, nodes, notes)
+    branches, capacitors, windings = _passive_elements(engine, nodes, loaded)
     given_v, coordinates = _buses(engine)
     wiring = Wiring(nodes, branches, windings, sources, supplying)
     bus_base_v, base_notes = wiring.bus_bases(given_v, [*_autotransformer_v(engine, nodes), *source_v])
     base_v = bus_base_v[nodes.bus]
     for branch in branches:
         branch.rating_a[(branch.nodes == GROUND) | (base_v[branch.nodes] < _RATED_FROM_V)] = np.inf
+    index = {branch.name: number for number, branch in enumerate(branches)}
+    relays = tuple(read_relays(engine, loaded.protection, index, notes))
     return Network(
         buses=nodes.buses,
         node_bus=nodes.bus,
@@ -43,6 +53,8 @@ def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], notes: li
         probes=wiring.probes(base_v),
         coordinates=coordinates,
         notes=(*notes, *base_notes),
+        fuses=tuple(read_fuses(engine, loaded.protection, index)),
+        relays=relays,
     )
 
 
@@ -82,10 +94,10 @@ def _autotransformer_v(engine: Engine, nodes: Nodes) -> Iterator[Nameplate]:
 
 
 def _passive_elements(
-    engine: Engine, nodes: Nodes, notes: list[str]
+    engine: Engine, nodes: Nodes, loaded: Loaded
 ) -> tuple[list[Branch], list[Shunt], dict[str, list[Winding]]]:
     """OpenDSS gives an open element an admittance of zero, so all are closed while they are read."""
-    opened, idle = _close_all(engine, notes)
+    opened, idle = _close_all(engine, loaded.notes)
     engine.Solution.BuildYMatrix(WHOLE_MATRIX, False)
     branches, capacitors, windings = [], [], {}
     for kind in _PASSIVE:
@@ -100,9 +112,8 @@ def _passive_elements(
                 rating_a = _winding_ratings(engine, own)
             else:
                 rating_a = np.full(len(conductors), _emergency_a(engine, kind))
-            branches.append(
-                Branch(name.lower(), buses, conductors, primitive_admittance(engine), closed, rating_a)
-            )
+            y, rated = primitive_admittance(engine), name.lower() not in loaded.unrated
+            branches.append(Branch(name.lower(), buses, conductors, y, closed, rating_a, rated))
     for name in opened:
         engine.Circuit.SetActiveElement(name)
         set_closed(engine, False)
@@ -145,9 +156,11 @@ def _winding_ratings(engine: Engine, windings: list[Winding]) -> Floats:
 
 def _emergency_a(engine: Engine, kind: str) -> float:
     """A reactor or capacitor given in ohms is rated by OpenDSS as if it were of its default size."""
-    if kind != "line" and "emergamps" not in map(str.lower, json.loads(engine.Element.ToJSON(0))):
-        return np.inf
-    return max(float(engine.CktElement.EmergAmps()), 0.0) or np.inf
+    amps = engine.CktElement.EmergAmps()
+    if kind != "line":
+        stated = {key.lower(): value for key, value in json.loads(engine.Element.ToJSON(0)).items()}
+        amps = stated.get("emergamps") or stated.get("normamps") or 0.0
+    return max(float(amps), 0.0) or np.inf
 
 
 def _regulators(

@@ -28,7 +28,9 @@ class Branch:
     closed: bool
     """In the model's normal configuration."""
     rating_a: Floats
-    """The emergency rating of each conductor; infinite where none applies."""
+    """The emergency rating of each conductor, or else the normal one; infinite where none applies."""
+    rated: bool = True
+    """False for a line to which the model gives no rating, so that `rating_a` is OpenDSS's default."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -80,6 +82,28 @@ class Regulator:
     """Its own control moves it. False for one in `remote_taps`."""
 
 
+@dataclass(frozen=True, slots=True)
+class Fuse:
+    name: str
+    branch: int
+    """The one that it opens."""
+
+
+@dataclass(frozen=True, slots=True)
+class Relay:
+    """One of the model's overcurrent relays or reclosers. Pickups are in primary amperes."""
+
+    name: str
+    branch: int
+    """The one that it opens."""
+    monitored: int
+    """The branch whose current it measures: nearly always the same."""
+    terminal: int
+    """Of the monitored branch, from 0."""
+    pickup_a: float
+    ground_pickup_a: float | None
+
+
 @dataclass(frozen=True, eq=False, slots=True)
 class Probes:
     """The voltages that limits apply to: |v[plus] − v[minus]| / base_v.
@@ -112,3 +136,6 @@ class Network:
     """By bus, where the model has them."""
     notes: tuple[str, ...] = ()
     """What was approximated or left out, each with its element."""
+    fuses: tuple[Fuse, ...] = ()
+    relays: tuple[Relay, ...] = ()
+    """Those that the model has enabled."""

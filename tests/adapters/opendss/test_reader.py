@@ -190,7 +190,7 @@ def test_protection_does_not_operate_even_in_the_models_own_solve(tmp_path):
         ("new fault.old bus1=c r=5000", "fault.old"),
         ("new generator.pv bus1=c kv=12.47 kw=100 model=3 vpu=1.01", "generator.pv"),
         ("new swtcontrol.s switchedobj=line.trunk normal=open state=closed", "line.trunk"),
-        (KINDS["wye-wye"] + "new relay.r monitoredobj=transformer.t", "relay.r"),
+        (KINDS["wye-wye"] + "new relay.r monitoredobj=transformer.t phasetrip=90", "relay.r"),
     ],
 )
 def test_what_is_approximated_is_named(body, element, tmp_path):
