@@ -1,4 +1,4 @@
-"""Reduce a network to bus blocks: the parts that no remote switch can divide."""
+"""Reduce a network to bus blocks: the parts that no switch can divide."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,18 +12,18 @@ from ssr.formulation.feeder.network import GROUND, Branch, Network
 
 
 def find_blocks(
-    network: Network, remote: Sequence[int], grid_buses: Sequence[int]
+    network: Network, switched: Sequence[int], grid_buses: Sequence[int]
 ) -> tuple[tuple[Block, ...], Ints, dict[str, Switch]]:
-    """The blocks, the block of each bus, and the switches, given the indices of the remote branches."""
-    apart = set(remote)
+    """The blocks, the block of each bus, and the switches, given the branches that are switches."""
+    apart = set(switched)
     fixed = [branch for index, branch in enumerate(network.branches) if branch.closed and index not in apart]
     joins = ((branch.buses[0], bus) for branch in fixed for bus in branch.buses[1:])
     bus_block = _parts(len(network.buses), joins)
-    inner = (network.branches[index] for index in remote)
+    inner = (network.branches[index] for index in switched)
     fixed += (b for b in inner if b.closed and bus_block[b.buses[0]] == bus_block[b.buses[1]])
     phases = _Phases(network, fixed, bus_block)
     switches = {}
-    for index in remote:
+    for index in switched:
         branch = network.branches[index]
         ends = (int(bus_block[branch.buses[0]]), int(bus_block[branch.buses[1]]))
         feeds = (phases.feeds(branch, 0), phases.feeds(branch, 1))

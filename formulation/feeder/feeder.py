@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from ssr.config.site import Generator, Site
 from ssr.formulation.arrays import Floats, Ints
 from ssr.formulation.feeder.network import Network
+from ssr.formulation.feeder.relay import Relay
 
 
 @dataclass(frozen=True, slots=True)
 class Block:
-    """Buses that no remote switch can part."""
+    """Buses that no switch, remote or manual, can part."""
 
     name: str
     """`bus.<name>` of the bus at which it is normally fed."""
@@ -22,7 +23,7 @@ class Block:
 
 @dataclass(frozen=True, slots=True)
 class Switch:
-    """A remote switch. It sits at its line's first terminal, so the line itself is in `blocks[1]`."""
+    """It sits at its line's first terminal, so the line itself is in `blocks[1]`."""
 
     name: str
     branch: int
@@ -53,6 +54,7 @@ class Feeder:
     blocks: tuple[Block, ...]
     bus_block: Ints
     switches: Mapping[str, Switch]
+    """Remote and manual."""
     substations: Mapping[str, int]
     """The block of each source that is the grid."""
     units: Mapping[str, Unit]
@@ -70,3 +72,4 @@ class Feeder:
     """By shunt: its index in `site.cold_load.group`, or −1 for the site's own curve."""
     precedence: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]
     """For each rule, the shunts that come first and those that follow."""
+    relays: tuple[Relay, ...] = ()

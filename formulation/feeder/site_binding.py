@@ -4,6 +4,7 @@ import fnmatch
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from ssr.config.hints import hint
 from ssr.config.site import Generator, Site
 from ssr.formulation.arrays import Floats, Ints
 from ssr.formulation.feeder.blocks import find_blocks, phase_nodes
-from ssr.formulation.feeder.feeder import Feeder, Unit
+from ssr.formulation.feeder.feeder import Feeder, Switch, Unit
 from ssr.formulation.feeder.inventory import Inventory
 from ssr.formulation.feeder.network import Network
+from ssr.formulation.feeder.relay import Relay
 
 _MOST_HINTS = 10
 
@@ -52,6 +54,7 @@ class _Binder:
         self._site, self._network, self._inventory = site, network, inventory
         self._buses = {name: index for index, name in enumerate(network.buses)}
         self._branches = {branch.name: index for index, branch in enumerate(network.branches)}
+        self._lines = {name: index for name, index in self._branches.items() if name.startswith("line.")}
         self._shunts = {shunt.name: index for index, shunt in enumerate(network.shunts)}
         self._loads = {
             name: index for name, index in self._shunts.items() if network.shunts[index].kind == "load"
@@ -63,7 +66,10 @@ class _Binder:
     def feeder(self) -> Feeder:
         site, network = self._site, self._network
         substations = self._substations()
-        blocks, bus_block, switches = find_blocks(network, self._switches(), list(substations.values()))
+        manual = self._select("feeder.manual_switches", site.feeder.manual_switches, self._lines, "a line")
+        switched = sorted({*self._remote_switches(), *manual.values()})
+        blocks, bus_block, switches = find_blocks(network, switched, list(substations.values()))
+        switches = self._with_duties(switches, manual)
         units, switchable = self._units(bus_block), self._switchable()
         regulators = {regulator.name: index for index, regulator in enumerate(network.regulators)}
         taps = self._select(
@@ -85,6 +91,7 @@ class _Binder:
             weights=self._weights(),
             cold_group=self._cold_groups(),
             precedence=self._precedence(),
+            relays=self._relays(),
         )
 
     def _select(
@@ -119,11 +126,33 @@ class _Binder:
         what = "an enabled Vsource, other than a generator's element"
         return self._select("feeder.substations", self._site.feeder.substations, grid, what)
 
-    def _switches(self) -> list[int]:
+    def _remote_switches(self) -> list[int]:
         if self._site.feeder.switches is None:
             return [self._branches[name] for name in self._inventory.switches]
-        lines = {name: index for name, index in self._branches.items() if name.startswith("line.")}
-        return list(self._select("feeder.switches", self._site.feeder.switches, lines, "a line").values())
+        patterns = self._site.feeder.switches
+        return list(self._select("feeder.switches", patterns, self._lines, "a line").values())
+
+    def _with_duties(self, switches: Mapping[str, Switch], manual: Collection[str]) -> dict[str, Switch]:
+        """A line that is listed as manual is manual, whatever `feeder.switches` or the model calls it."""
+        dead_break = self._select(
+            "feeder.dead_break_switches",
+            self._site.feeder.dead_break_switches,
+            {name: switch.branch for name, switch in switches.items()},
+            "a switch of this site (see feeder.switches)",
+        )
+        return {
+            name: replace(switch, manual=name in manual, dead_break=name in dead_break)
+            for name, switch in switches.items()
+        }
+
+    def _relays(self) -> tuple[Relay, ...]:
+        """Where entries overlap, the last one holds."""
+        relays = {}
+        for number, entry in enumerate(self._site.relay, start=1):
+            lines = self._select(f"relay[{number}].switch", [entry.switch], self._lines, "a line")
+            for name, branch in lines.items():
+                relays[branch] = Relay(name, branch, entry.pickup_a, entry.ground_pickup_a)
+        return tuple(relays.values())
 
     def _switchable(self) -> list[str]:
         shunts = self._network.shunts

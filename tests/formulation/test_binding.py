@@ -3,6 +3,7 @@
 import pytest
 
 from ssr.config.errors import InputError
+from ssr.formulation.feeder.ratings import ratings_a
 from ssr.formulation.feeder.site_binding import resolve_faults
 from tests.adapters.opendss.models import KINDS, opened
 
@@ -96,3 +97,40 @@ def test_every_mismatch_is_reported_at_once(tmp_path):
     ]
     for problem, words in zip(caught.value.problems, expected, strict=True):
         assert words in problem
+
+
+def test_a_manual_switch_bounds_blocks_and_is_manual_whatever_else_lists_it(tmp_path):
+    duties = {"manual_switches": ["line.t*"], "dead_break_switches": ["line.s1"]}
+    feeder, _ = opened(tmp_path, feeder=duties)
+    assert [block.name for block in feeder.blocks] == ["bus.src", "bus.b", "bus.c"]
+    assert {name: (s.manual, s.dead_break) for name, s in feeder.switches.items()} == {
+        "line.s1": (False, True),
+        "line.trunk": (True, False),
+        "line.tie": (True, False),
+    }
+
+
+def test_a_relay_may_be_on_any_line_and_the_last_entry_holds(tmp_path):
+    entries = [
+        {"switch": "line.*", "pickup_a": 400},
+        {"switch": "Line.Head", "pickup_a": 600, "ground_pickup_a": 200},
+    ]
+    feeder, _ = opened(tmp_path, relay=entries)
+    settings = {relay.name: (relay.pickup_a, relay.ground_pickup_a) for relay in feeder.relays}
+    assert (settings["line.head"], settings["line.s1"]) == ((600, 200), (400, None))
+
+
+def test_a_misnamed_switch_or_relay_is_refused_with_its_key(tmp_path):
+    duties = {"manual_switches": ["load.a"], "dead_break_switches": ["line.trunk"]}
+    with pytest.raises(InputError) as caught:
+        opened(tmp_path, feeder=duties, relay=[{"switch": "line.haed", "pickup_a": 400}])
+    manual, dead_break, relay = caught.value.problems
+    assert "feeder.manual_switches: load.a is not a line" in manual
+    assert "feeder.dead_break_switches: line.trunk is not a switch of this site" in dead_break
+    assert "relay[1].switch" in relay and "did you mean line.head?" in relay
+
+
+def test_a_substation_is_rated_as_what_leaves_its_bus(tmp_path):
+    body = "line.head.emergamps=300\nline.s1.emergamps=250\nnew line.other bus1=src bus2=z emergamps=100"
+    ratings = ratings_a(opened(tmp_path, body)[0])
+    assert (ratings["vsource.source"], ratings["line.s1"]) == (400, 250)
