@@ -4,7 +4,8 @@ import threading
 
 import pytest
 
-from ssr.adapters.mqtt.client import READ_AHEAD_BYTES, Connection, Message, Subscription
+from ssr.adapters.mqtt.client import Connection, Message, Subscription
+from ssr.adapters.mqtt.paho_client import READ_AHEAD_BYTES
 from ssr.config.broker import Broker
 from ssr.config.errors import InputError
 from ssr.config.loading import load_site
