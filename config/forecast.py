@@ -1,44 +1,63 @@
 """A solar forecast in a CSV file, as a spreadsheet saves it."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
 
 from ssr.config.errors import InputError
-from ssr.config.tables import Table, read_table
+from ssr.config.moments import DAY_S, Calendar, from_serial, split_clock, zone_named
+from ssr.config.tables import Row, Table, read_table
 
 Points = tuple[tuple[float, float], ...]
 """Rising times in seconds, each with the output as a share of rating."""
 
-DAY_S = 86_400.0
 MOST_SHARE = 1.2
 """Cloud edges and a cold day can take a panel a little past its rating."""
 MOST_PROBLEMS = 20
 
 _ALIASES = {
-    **dict.fromkeys(("ts", "timestamp", "datetime", "date_time", "date_and_time"), "time"),
-    **dict.fromkeys(("solar", "pv", "output", "output_pu", "pu", "solar_pu", "fraction"), "share"),
+    **dict.fromkeys(("ts", "timestamp", "time_stamp", "datetime", "date_time", "date_and_time"), "time"),
+    **dict.fromkeys(("solar", "pv", "output", "pu", "fraction"), "share"),
 }
-_CLOCK = re.compile(r"(?:(?P<day>.*?)[ T,]+)?(\d{1,2}):(\d\d)(?::(\d\d))?\s*([ap]m)?", re.IGNORECASE)
-_DAY = re.compile(r"(\d{1,4})([./-])(\d{1,2})\2(\d{1,4})")
+_PER_CENT = re.compile(r"%|\bper ?cent|\bpct\b")
+_POWER = re.compile(r"\b[km]?(?:w|wh|wp|va)\b")
+_NO_ZONE = re.compile(r"|local(?: time)?|s|ms|unix|epoch|iso(?: ?8601)?|24 ?h|[ymdhs]+(?:[ :./-][ymdhs]+)+")
+_UNIX = re.compile(r"(\d{10})(?:[.,](\d+)|((?:\d{3}){1,3}))?")
 
 
 @dataclass(frozen=True)
 class SolarProfile:
     points: Points
     daily: bool
-    """Whether the times are of any day, from local midnight. If not they are Unix seconds."""
+    """Whether the times are of any day, from midnight. If not they are Unix seconds."""
+    zone: tzinfo | None = None
+    """That of its times. None if any has no zone, and so follows this machine's."""
+
+    @property
+    def zone_taken(self) -> str:
+        """For the user, since a machine set to UTC would otherwise move the sun in silence."""
+        if self.zone is not None:
+            return f"{self.zone}, as the file says"
+        first = (datetime.now() if self.daily else datetime.fromtimestamp(self.points[0][0])).astimezone()
+        offset = f"{first:%z}"
+        return (
+            f"{first.tzname()} (UTC{offset[:3]}:{offset[3:5]}), this machine's zone, as the file gives none"
+        )
+
+    def is_past(self, now: float) -> bool:
+        return not self.daily and self.points[-1][0] < now
 
     def from_start(self) -> Points:
         """For an offline plan, which begins at the first row."""
         return tuple((at - self.points[0][0], share) for at, share in self.points)
 
     def at(self, now: float) -> Points:
-        """In Unix seconds. A daily profile is laid out from yesterday to a week ahead, in local time."""
+        """In Unix seconds. A daily profile is laid out from yesterday to a week ahead."""
         if not self.daily:
             return self.points
-        today = datetime.fromtimestamp(now).replace(hour=0, minute=0, second=0, microsecond=0)
+        today = datetime.fromtimestamp(now, self.zone).replace(hour=0, minute=0, second=0, microsecond=0)
         moments = (
             ((today + timedelta(days=day, seconds=at)).timestamp(), share)
             for day in range(-1, 8)
@@ -50,83 +69,90 @@ class SolarProfile:
 
 def read_forecast(path: Path) -> SolarProfile:
     """Read the columns `time` and `share`, with all problems at once."""
-    table = read_table(path, ("time", "share"), ("date",), aliases=_ALIASES, ignore_others=True)
-    points: list[tuple[float, float]] = []
-    problems, kinds = [], set()
+    table = read_table(path, ("time", "share"), ("date",), aliases=_ALIASES, ignore_others=True, units=True)
+    try:
+        reader = _Reader(table)
+    except ValueError as error:
+        raise InputError(f"{path}: in its header, {error}") from None
+    problems = []
     for row in table.rows:
         try:
-            if missing := {"time", "share"} - row.cells.keys():
-                raise ValueError(f"has no {min(missing)}")
-            at, daily = _time(table, f"{row.cells.get('date', '')} {row.cells['time']}".strip())
-            kinds.add(daily)
-            if len(kinds) > 1:
-                kinds.remove(daily)
-                raise ValueError("some times have a date and some have none")
-            if points and at <= points[-1][0]:
-                raise ValueError(f"{row.cells['time']!r} is not later than the row before")
-            points.append((at, _share(table, row.cells["share"])))
+            reader.add(row)
         except ValueError as error:
             problems.append(f"{table.where(row)}: {error}")
-    if problems or not points:
-        raise InputError(*problems[:MOST_PROBLEMS] or [f"{path}: has no rows under its header"])
-    return SolarProfile(tuple(points), kinds.pop())
+            if len(problems) == MOST_PROBLEMS:
+                break
+    if problems or not reader.points:
+        raise InputError(*problems or [f"{path}: has no rows under its header"])
+    zone = None if None in reader.zones else next(iter(reader.zones))
+    return SolarProfile(tuple(reader.points), reader.daily, zone)
 
 
-def _share(table: Table, text: str) -> float:
-    share = table.number(text)
-    if not 0 <= share <= MOST_SHARE:
-        raise ValueError(f"{text!r} is not a share of rating: write 0 to 1, or a percentage with its % sign")
-    return min(share, 1.0)
+class _Reader:
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._calendar = Calendar(row.cells.get("date") or row.cells.get("time", "") for row in table.rows)
+        zone = table.units.get("time") or table.units.get("date", "")
+        self._zone = None if _NO_ZONE.fullmatch(zone) else zone_named(zone)
+        unit = table.units.get("share", "")
+        self._per_cent = bool(_PER_CENT.search(unit))
+        if not self._per_cent and _POWER.search(unit):
+            raise ValueError(f"the share is in {unit!r}: give it as a share of rating, from 0 to 1 or in %")
+        self.points: list[tuple[float, float]] = []
+        self.daily = False
+        self.zones: dict[tzinfo | None, None] = {}
 
+    def add(self, row: Row) -> None:
+        if missing := {"time", "share"} - row.cells.keys():
+            raise ValueError(f"has no {min(missing)}")
+        when, zone = self._when(row.cells.get("date", ""), row.cells["time"])
+        zone, daily = zone or self._zone, not isinstance(when, datetime)
+        if self.points and daily != self.daily:
+            raise ValueError("some times have a date and some have none")
+        if daily and self.zones and zone not in self.zones:
+            raise ValueError("times of day must all be in one zone")
+        at = self._instant(when.replace(tzinfo=zone)) if isinstance(when, datetime) else when
+        if self.points and at <= self.points[-1][0]:
+            raise ValueError(f"{row.cells['time']!r} is not later than the row before")
+        self.points.append((at, self._share(row.cells["share"])))
+        self.daily, self.zones[zone] = daily, None
 
-def _time(table: Table, text: str) -> tuple[float, bool]:
-    """The seconds, and whether they are a time of day. A time with no zone is local."""
-    if match := _CLOCK.fullmatch(text):
-        day, hour, minute, second, half = match.groups()
-        hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-        seconds = 3600.0 * hours + 60 * int(minute) + int(second or 0)
-        if seconds > DAY_S or int(minute) > 59 or int(second or 0) > 59 or (half and int(hour) > 12):
-            raise ValueError(f"{text!r} is not a time of day")
-        if day is None:
-            return seconds, True
-        if _DAY.fullmatch(day):
-            return (_day(table, day) + timedelta(seconds=seconds)).timestamp(), False
-    if re.fullmatch(r"\d{10}([.,]\d+)?", text):
-        return float(text.replace(",", ".")), False
-    if _DAY.fullmatch(text):  # A spreadsheet may leave out the time at midnight.
-        return _day(table, text).timestamp(), False
-    try:
-        return datetime.fromisoformat(text).timestamp(), False
-    except ValueError:
-        raise ValueError(f"{text!r} is not a time: write 13:30, 2027-06-21 13:30 or Unix seconds") from None
+    def _instant(self, when: datetime) -> float:
+        """On the night that the clocks go back, an hour comes twice."""
+        if not 1970 <= when.year <= 2200:
+            raise ValueError(f"the year {when.year} is out of reason")
+        again = bool(self.points) and when.timestamp() <= self.points[-1][0]
+        return max(when.timestamp(), when.replace(fold=int(again)).timestamp())
 
+    def _share(self, text: str) -> float:
+        share = self._table.number(text) / (100 if self._per_cent and "%" not in text else 1)
+        if not 0 <= share <= MOST_SHARE:
+            form = "0 to 100" if self._per_cent else "0 to 1, or a percentage with its % sign"
+            raise ValueError(f"{text!r} is not a share of rating: write {form}")
+        return min(share, 1.0)
 
-def _day(table: Table, text: str) -> datetime:
-    first, mark, middle, last = _parts(text)
-    if first > 31:
-        year, month, day = first, middle, last
-    else:
-        year = last + 2000 * (last < 100)
-        day, month = (first, middle) if mark == "." or _day_comes_first(table, text) else (middle, first)
-    try:
-        return datetime(year, month, day)
-    except ValueError:
-        raise ValueError(f"{text!r} is not a date") from None
+    def _when(self, date: str, time: str) -> tuple[datetime | float, tzinfo | None]:
+        """What the clock and the calendar show, or the seconds alone for a time of any day."""
+        if unix := _UNIX.fullmatch(time):
+            return datetime.fromtimestamp(float(f"{unix[1]}.{unix[2] or unix[3] or 0}"), UTC), UTC
+        with suppress(ValueError):
+            if len(time) > len("yyyy-mm-dd"):
+                moment = datetime.fromisoformat(time)
+                return moment, moment.tzinfo
+        day, seconds, zone = split_clock(time)
+        if seconds is None and 0 <= (share_of_day := self._serial(time)) <= 1:
+            day, seconds = "", float(round(share_of_day * DAY_S))
+        # A spreadsheet may add a time of midnight to a date, or leave that time out.
+        day = day or split_clock(date)[0]
+        if not day and seconds is not None:
+            return seconds, zone
+        if start := self._calendar.day(day) or from_serial(self._serial(day)):
+            return start + timedelta(seconds=seconds or 0), zone
+        text = f"{date} {time}".strip()
+        raise ValueError(f"{text!r} is not a time: write 13:30, 2027-06-21 13:30 or Unix seconds")
 
-
-def _day_comes_first(table: Table, text: str) -> bool:
-    """Countries differ, so some date of the file must settle it."""
-    first, _, middle, _ = _parts(text)
-    if first == middle or max(first, middle) > 12:
-        return first > 12
-    cells = (row.cells.get("date") or row.cells.get("time", "") for row in table.rows)
-    for found in filter(None, map(_DAY.match, cells)):
-        first, _, middle, _ = _parts(found[0])
-        if max(first, middle) > 12:
-            return first > 12
-    raise ValueError(f"{text!r} could have the day or the month first: write it as year-month-day")
-
-
-def _parts(text: str) -> tuple[int, str, int, int]:
-    first, mark, middle, _, last = re.split(r"([./-])", text)
-    return int(first), mark, int(middle), int(last)
+    def _serial(self, text: str) -> float:
+        """Below zero if it is no number."""
+        with suppress(ValueError):
+            return self._table.number(text)
+        return -1.0

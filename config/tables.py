@@ -16,6 +16,7 @@ from ssr.config.text import read_text
 
 SEPARATORS = ",;\t|"
 HEADER_WITHIN_ROWS = 50
+MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 32 << 20, 1_000_000, 20_000
 NOTE_COLUMNS = ("note", "notes", "comment", "comments", "description", "remark", "remarks")
 
 _TRUE = {"true", "yes", "y", "x", "1", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sant"}
@@ -24,9 +25,13 @@ _NUMBER = re.compile(r"([+-]?)([0-9.,]*[0-9][0-9.,]*)([eE][+-]?[0-9]+)?(%?)")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}(\1[0-9]{3})*")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's error, such as #REF!
 _JUMBLE = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŒœŠšŽž\xa0’°]")
+_UNIT = re.compile(
+    r"(?<=\w)[\s_,/]*[(\[]([^)\]]+)[)\]]$"
+    r"|(?<=\w)(?:[\s_,/]+(?:in[ _])?|\b)(%|pct|percent|pu|local|(?:utc|gmt)[+\-\d:]*)$"
+)
 _END = "\ufeff"  # read_text leaves none
 # An apostrophe is how a spreadsheet is told that what follows is text and no formula.
-_PADDING = re.compile(r"^[\s\u200b\ufeff]+|^'(?=[-+=@])|[\s\u200b\ufeff]+$")
+_PADDING = re.compile(r"^[\s\u200b]+|^'(?=[-+=@])|(?<![\s\u200b])[\s\u200b]+$")
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,8 @@ class Table:
     separator: str
     columns: tuple[str, ...]
     rows: tuple[Row, ...]
+    units: Mapping[str, str]
+    """By column, what its heading adds to its name, in lower case: `utc` in "Time (UTC)"."""
 
     def where(self, row: Row) -> str:
         return f"{self.path}: row {row.number}"
@@ -96,24 +103,34 @@ def read_table(
     *,
     aliases: Mapping[str, str] | None = None,
     ignore_others: bool = False,
+    units: bool = False,
 ) -> Table:
     """Read the table whose header row has every `required` column.
 
     Headings are matched in lower case, with `_` for spaces and punctuation, so "Power (kW)" is `power_kw`.
     `aliases` gives other headings for a column. An unknown column is refused unless `ignore_others`,
     since a misspelt one would otherwise be lost in silence; columns of notes are always passed over.
+    With `units` a heading may end in one, which the caller must then honour: see `Table.units`.
     """
-    text, aliases, known = read_text(path), aliases or {}, (*required, *optional)
+    text, aliases, known = read_text(path, MAX_BYTES), aliases or {}, (*required, *optional)
+    if text.count("\n") > MAX_ROWS:
+        raise InputError(f"{path}: has more than {MAX_ROWS:,} rows, the limit")
     for separator in SEPARATORS:
         records = _records(text, separator)
         for number, record in islice(records, HEADER_WITHIN_ROWS):
-            headings = [_heading(cell, aliases) for cell in record or ()]
+            if len(record or ()) > MAX_COLUMNS:
+                raise InputError(f"{path}: row {number} has more than {MAX_COLUMNS:,} columns, the limit")
+            named = [_split_unit(cell) if units else (cell, "") for cell in record or ()]
+            headings = [_heading(name, aliases) for name, _ in named]
             if set(required) <= set(headings):
                 _check_header(f"{path}: row {number}", headings, known, ignore_others)
                 body = ((at, cells) for at, cells in records if cells != record)
                 rows = tuple(_rows(path, body, headings, known))
                 _check_code_page(path, rows)
-                return Table(path, separator, tuple(name for name in headings if name in known), rows)
+                in_units = {name: unit for name, (_, unit) in zip(headings, named, strict=True) if unit}
+                return Table(
+                    path, separator, tuple(name for name in headings if name in known), rows, in_units
+                )
     raise InputError(f"{path}: found no header row with the columns {', '.join(required)}")
 
 
@@ -128,6 +145,11 @@ def _records(text: str, separator: str) -> Iterator[tuple[int, list[str] | None]
                 yield number, None if unclosed else [_PADDING.sub("", cell) for cell in record]
     except csv.Error:
         yield number + 1, None
+
+
+def _split_unit(cell: str) -> tuple[str, str]:
+    found = _UNIT.search(cell[:200].casefold())
+    return (cell[: found.start()], (found[1] or found[2]).strip()) if found else (cell, "")
 
 
 def _heading(cell: str, aliases: Mapping[str, str]) -> str:

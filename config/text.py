@@ -1,6 +1,7 @@
 """Text files as people save them, found by names as people type them."""
 
 import codecs
+import os
 import re
 import unicodedata
 from contextlib import suppress
@@ -8,6 +9,14 @@ from pathlib import Path
 
 from ssr.config.errors import InputError
 
+MAX_BYTES = 16 << 20
+_CONTROL = re.compile(r"([\x00-\x08\x0b\x0c\x0e-\x1f\x7f])\1*+")
+_SIGNATURES = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook or other Office file",
+    b"%PDF-": "a PDF file",
+    b"\x1f\x8b": "a gzip archive",
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,35 +28,53 @@ _OTHER_ALPHABET = re.compile(rb"[\x80-\xff]{4}")
 _UTF8_LATIN = re.compile(rb"(\xc3[\x80-\xbf])")
 
 
-def read_text(path: Path | str, *, comment: bytes | None = None) -> str:
+def read_text(path: Path | str, max_bytes: int = MAX_BYTES, *, comment: bytes | None = None) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252. Every line ends in a line feed.
 
     Given the mark that starts a `comment`, it refuses what looks like another code page outside one.
     """
-    try:
-        data = Path(path).read_bytes()
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    data = _read_bytes(path, max_bytes)
+    for signature, kind in _SIGNATURES.items():
+        if data.startswith(signature):
+            raise InputError(f"{path}: is not a text file, but {kind}")
     try:
         encoding = _wide_encoding(data)
         text = data.decode(encoding) if encoding else _decode_narrow(path, data, comment)
     except UnicodeDecodeError as error:
-        raise InputError(f"{path}: is not valid {error.encoding} text ({error.reason})") from None
-    if "\0" in text:
+        raise InputError(
+            f"{path}: is not a text file, or is broken {error.encoding} ({error.reason})"
+        ) from None
+    # Files joined with `copy` or `cat` have marks in the middle, and may end in DOS's Ctrl-Z or in padding.
+    text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+    sample = text[:100_000]
+    # Any binary format has a control byte in every ten or so. Text has a stray one, or a page break.
+    if len(_CONTROL.findall(sample)) > 4 + len(sample) / 50 or (data and not data.strip(b"\0")):
         raise InputError(f"{path}: is not a text file")
-    # Files joined with `copy` or `cat` have marks in the middle, and may end in DOS's Ctrl-Z.
-    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return _CONTROL.sub(" ", text)
+
+
+def _read_bytes(path: Path | str, most: int) -> bytes:
+    try:
+        # Opening a pipe that nothing writes to would otherwise wait for ever.
+        with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
+            os.set_blocking(file.fileno(), True)
+            data = b"" if (large := os.fstat(file.fileno()).st_size > most) else file.read(most + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if large or len(data) > most:
+        raise InputError(f"{path}: is larger than {most >> 20} MiB, the limit")
+    return data
 
 
 def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    head = data[:400]
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if abs(odd - even) > len(data[:400]) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
@@ -85,7 +112,7 @@ def find_file(folder: Path, name: str) -> Path | None:
                 found /= part
                 continue
             alike = sorted(entry for entry in found.iterdir() if _folded(entry.name) == _folded(part))
-        except OSError:
+        except (OSError, ValueError):
             return None
         if not alike:
             return None

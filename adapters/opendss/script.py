@@ -20,6 +20,7 @@ Engine = Any
 """An OpenDSSDirect context; the library ships no usable type information."""
 
 MAX_NODES = 250_000
+MAX_BYTES = 128 << 20
 _REPORTS = frozenset(
     {
         *("show", "export", "plot", "save", "dump", "visualize", "summary", "help", "about", "panel"),
@@ -102,7 +103,7 @@ class Script:
     def _read(self, path: Path) -> None:
         if path.resolve() in self._reading:
             raise InputError(f"{self._where}: {path.name} redirects to itself, directly or through others")
-        text = read_text(path)
+        text = read_text(path, MAX_BYTES)
         self._reading.append(path.resolve())
         self._folder = path.parent
         self.files[path] = None
@@ -284,7 +285,7 @@ class Script:
 
     def _as_utf8(self, path: Path, name: str = "coordinates.txt") -> Path:
         copy = self._scratch / name
-        copy.write_text(_folded(read_text(path)), encoding="utf-8")
+        copy.write_text(_folded(read_text(path, MAX_BYTES)), encoding="utf-8")
         self.files[path] = None
         return copy
 

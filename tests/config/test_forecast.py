@@ -1,3 +1,4 @@
+import time
 from datetime import UTC, datetime
 
 import pytest
@@ -35,15 +36,78 @@ def test_a_daily_profile_is_laid_out_on_each_local_day(read):
     assert [points[datetime(2027, 6, day, 13, 30).timestamp()] for day in (20, 21, 22)] == [0.75] * 3
 
 
+@pytest.fixture
+def in_chicago(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "America/Chicago")
+        time.tzset()
+        yield
+    time.tzset()
+
+
 @pytest.mark.parametrize(
-    "text", ["2027-06-21 13:30", "21.06.2027 13:30", "6/21/27 1:30 PM", "21/6/2027 13:30"]
+    "text",
+    [
+        *(
+            "2027-06-21 13:30",
+            "21.06.2027 13:30",
+            "6/21/27 1:30 PM",
+            "21/6/2027 13:30",
+            "2027/06/21 13:30:00",
+        ),
+        *("21 Jun 2027 13:30", "21-JUN-27 13:30", '"Monday, June 21st, 2027 1:30 p.m."', "2027-Jun-21 13:30"),
+        *("46559.5625", '"46559,562499999"', "2027-06-21T13:30:00.000", "21.06.2027 13:30:00.0"),
+    ],
 )
-def test_a_time_with_a_date_is_local(read, text):
+def test_a_time_with_a_date_is_local(read, text, in_chicago):
     assert read(f"time,share\n{text},1\n").points == ((datetime(2027, 6, 21, 13, 30).timestamp(), 1),)
 
 
-@pytest.mark.parametrize("text", ["2027-06-21T15:30:00+02:00", "2027-06-21T13:30:00Z", "1813584600"])
-def test_a_time_with_a_zone_is_absolute(read, text):
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Time (UTC),Share (%)\n21 Jun 2027 13:30,0.5",
+        "time_utc,pv_pct\n46559.5625,0.5",
+        "Time [UTC+2];Output in %\n21.06.2027 15:30;0,5",
+        "time (europe/berlin),share%\n2027-06-21 15:30,0.5%",
+        "date,time UTC,solar_pu\n46559,0.5625,0.005",
+        "Date (GMT),Time,Share [pu]\n2027-06-21 00:00:00,13:30,0.005",
+        "time (local),share\n2027-06-21 08:30,0.005",
+        "time (yyyy-mm-dd hh:mm),share (0-1)\n2027-06-21 08:30,0.005",
+    ],
+)
+def test_a_heading_gives_its_column_a_zone_or_a_unit(read, text, in_chicago):
+    assert read(text).points == ((datetime(2027, 6, 21, 13, 30, tzinfo=UTC).timestamp(), 0.005),)
+
+
+@pytest.mark.parametrize(
+    ("header", "cause"), [("time (CST),share", "'cst' is not a time zone"), ("time,pv (kW)", "is in 'kw'")]
+)
+def test_a_heading_that_cannot_be_honoured_is_refused(read, header, cause):
+    with pytest.raises(InputError, match=cause):
+        read(f"{header}\n10:00,1\n")
+
+
+def test_the_zone_that_was_taken_is_told(read, in_chicago):
+    assert read("time,share\n2027-06-21 08:30,1").zone_taken.startswith("CDT (UTC-05:00), this machine's")
+    daily = read("time (UTC),share\n13:30,1")
+    assert daily.zone_taken.startswith("UTC, as the file says")
+    assert all(at % 86_400 == 48_600 for at, _ in daily.at(1.8e9))
+
+
+def test_the_hour_that_comes_twice_is_read_in_order(read, in_chicago):
+    points = read("time,share\n" + "".join(f"2027-11-07 {hour}:30,0\n" for hour in (0, 1, 1, 2))).points
+    assert [at - points[0][0] for at, _ in points] == [0, 3600, 7200, 10_800]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("2027-06-21T15:30:00+02:00", "2027-06-21T13:30:00Z", "1813584600", "1813584600000"),
+        *("21 Jun 2027 13:30 UTC", "Mon 21 Jun 2027 09:30:00 -0400"),
+    ],
+)
+def test_a_time_with_a_zone_is_absolute(read, text, in_chicago):
     assert (
         read(f"time,share\n{text},1\n").points[0][0] == datetime(2027, 6, 21, 13, 30, tzinfo=UTC).timestamp()
     )
