@@ -1,10 +1,11 @@
 """Tables for a spreadsheet: the switching order, and the CSV writer that the study shares."""
 
 import csv
+import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ssr.config.errors import InputError
+from ssr.adapters.outputs import write_file
 from ssr.formulation.plan import Plan
 
 Cell = str | int | float | None
@@ -32,28 +33,18 @@ def _inert(cell: Cell) -> Cell:
     return round(cell, 4) if isinstance(cell, float) else cell
 
 
-def _unwritable(path: Path, error: OSError) -> InputError:
-    return InputError(f"{path}: cannot be written: {error.strerror}")
-
-
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
     """Text is always quoted, so a semicolon in a name cannot start a cell where that is the separator."""
-    try:
-        # Without the byte-order mark Excel reads UTF-8 in the local code page; plain ASCII needs none.
-        cells = [[_inert(cell) for cell in row] for row in rows]
-        encoding = "utf-8" if str(cells).isascii() else "utf-8-sig"
-        with path.open("w", newline="", encoding=encoding) as file:
-            csv.writer(file).writerow(columns)
-            csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(cells)
-    except OSError as error:
-        raise _unwritable(path, error) from error
+    table = io.StringIO(newline="")
+    csv.writer(table).writerow(columns)
+    csv.writer(table, quoting=csv.QUOTE_NONNUMERIC).writerows([_inert(cell) for cell in row] for row in rows)
+    text = table.getvalue()
+    # Without the byte-order mark Excel reads UTF-8 in the local code page; plain ASCII needs none.
+    write_file(path, text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="backslashreplace"))
 
 
 def write_page(path: Path, html: str) -> None:
-    try:
-        path.write_text(html, encoding="utf-8")
-    except OSError as error:
-        raise _unwritable(path, error) from error
+    write_file(path, html.encode(errors="backslashreplace"))
 
 
 def write_switching_order(plan: Plan, path: Path) -> None:

@@ -239,6 +239,13 @@ class Site(Section):
         return self
 
     @property
+    def files(self) -> list[Path]:
+        """Its own, and every file that it names."""
+        tables = (getattr(self, name) for name in type(self).model_fields)
+        values = (value for table in tables if isinstance(table, Section) for _, value in table)
+        return [path for path in (self._file, *values) if isinstance(path, Path)]
+
+    @property
     def origin(self) -> str:
         """What to call it in a message: its file, if it came from one."""
         return str(self._file or f"site {self.name}")

@@ -6,6 +6,7 @@ are one kind of thing. Names are OpenDSS's, in lower case, with their class: `li
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 from ssr.formulation.arrays import Complexes, Floats, Ints
@@ -139,3 +140,7 @@ class Network:
     fuses: tuple[Fuse, ...] = ()
     relays: tuple[Relay, ...] = ()
     """Those that the model has enabled."""
+    doubts: tuple[str, ...] = ()
+    """What OpenDSS takes as it is written, though its author probably meant something else."""
+    files: tuple[Path, ...] = ()
+    """The model's entry file, then every other that it reads."""

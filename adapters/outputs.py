@@ -1,0 +1,101 @@
+"""The files that a command writes: never over an input, and whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from ssr.config.errors import InputError
+from ssr.formulation.feeder.feeder import Feeder
+
+_DATABASE = b"SQLite format 3\0"
+_DATABASE_COMPANIONS = ("-wal", "-shm", "-journal")
+
+
+def check_outputs(feeder: Feeder, *targets: Path | None, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before any work is done, to write over what the site or its model reads.
+
+    `inputs` are the command's other files, and folders whose files are all inputs. A journal is spared
+    wherever it is. Files are compared as the disk knows them, so a link or a second name hides nothing.
+    """
+    files = [*feeder.site.files, *feeder.network.files]
+    for path in inputs:
+        files += path.iterdir() if path.is_dir() else [path]
+    read = {_identity(path): path for path in files}
+    written = set()
+    for target in filter(None, targets):
+        if os.path.isdir(target):  # noqa: PTH112 (Path.is_dir raises for a name that is too long)
+            raise InputError(f"{target}: cannot be written: it is a folder")
+        if _is_stream(target):
+            continue
+        identity = _identity(target)
+        if identity in read:
+            alias = "" if read[identity].absolute() == target.absolute() else f" as {read[identity]}"
+            raise InputError(f"{target}: is an input{alias}, and would be overwritten; choose another name")
+        if _is_database(_real(target)):
+            raise InputError(
+                f"{target}: is part of a journal or other database, and would be overwritten; "
+                "choose another name"
+            )
+        if identity in written:
+            raise InputError(f"{target}: is named for two outputs; give each its own file")
+        if not os.path.isdir(_real(target).parent):  # noqa: PTH112
+            raise InputError(f"{target}: cannot be written: there is no such folder")
+        written.add(identity)
+
+
+def write_file(path: Path, data: bytes) -> None:
+    """Write beside the target and rename, so that a failure leaves the old file whole. A link is followed."""
+    try:
+        if _is_stream(path):
+            with path.open("ab") as stream:
+                stream.write(data)
+        else:
+            _replace(_real(path), data)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from error
+
+
+def _replace(path: Path, data: bytes) -> None:
+    draft = path.with_name(f".ssr-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            with suppress(FileNotFoundError):
+                # A rename would pass over a write protection that opening the file respects.
+                os.close(os.open(path, os.O_WRONLY))
+                shutil.copymode(path, draft)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _real(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _is_stream(path: Path) -> bool:
+    """A terminal or a pipe, which no rename can stand in for."""
+    with suppress(OSError):
+        return str(path) in ("/dev/stdout", "/dev/stderr") or path.is_char_device() or path.is_fifo()
+    return False
+
+
+def _identity(path: Path) -> tuple[int, int] | Path:
+    try:
+        status = path.stat()
+    except OSError:
+        return _real(path)
+    return status.st_dev, status.st_ino
+
+
+def _is_database(path: Path) -> bool:
+    for name in {path.name.removesuffix(suffix) for suffix in ("", *_DATABASE_COMPANIONS)}:
+        with suppress(OSError), (path.parent / name).open("rb") as file:
+            if file.read(len(_DATABASE)) == _DATABASE:
+                return True
+    return False
