@@ -2,12 +2,12 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from ssr.config.errors import InputError
-from ssr.config.hints import hint
+from ssr.config.field_events import Event, Lasting, Recloses, by_kind
 from ssr.config.loading import load_toml
 from ssr.config.schema import Fraction, Name, NonNegative, Positive, Section
 from ssr.config.site import ColdLoad
@@ -16,144 +16,26 @@ from ssr.config.text import find_file
 BUNDLED = Path(__file__).parent / "scenarios"
 
 Period = Annotated[float, Field(ge=0.05)]
-
-
-class Timed(Section):
-    at_s: NonNegative = 0.0
-
-
-class Lasting(Timed):
-    for_s: Positive | None = None
-    """How long it lasts. Default: for ever."""
-
-
-class Fault(Timed):
-    """A short circuit. A passing one goes out once it has lost its supply."""
-
-    kind: Literal["fault"] = "fault"
-    element: Name
-    passing: bool = False
-    reported: bool = False
-    """Whether the outage management system tells of it."""
-
-
-class Repair(Timed):
-    kind: Literal["repair"] = "repair"
-    element: Name
-
-
-class Supply(Timed):
-    """The grid behind a substation goes or comes back. With no element, behind all of them."""
-
-    kind: Literal["supply"] = "supply"
-    element: Name = "*"
-    live: bool
-
-
-class Stuck(Lasting):
-    """Devices or units that neither obey nor trip."""
-
-    kind: Literal["stuck"] = "stuck"
-    element: Name
-
-
-class Slow(Lasting):
-    kind: Literal["slow"] = "slow"
-    element: Name
-    delay_s: Positive
-
-
-class Comms(Lasting):
-    """Trouble on the link to some devices."""
-
-    kind: Literal["comms"] = "comms"
-    element: Name = "*"
-    affects: Literal["reports", "commands", "both"] = "both"
-    lost: Fraction = 0.0
-    repeated: Fraction = 0.0
-    delay_s: NonNegative = 0.0
-    jitter_s: NonNegative = 0.0
-    """A further random delay of up to this, which lets messages overtake one another."""
-    quality: Literal["good", "bad", "stale"] = "good"
-    clock_offset_s: float = 0.0
-
-
-class UnitTrip(Lasting):
-    """A unit stops, and is unavailable while this lasts."""
-
-    kind: Literal["trip"] = "trip"
-    element: Name
-
-
-class LoadChange(Timed):
-    """True demand becomes `scale` times the model's."""
-
-    kind: Literal["load"] = "load"
-    element: Name = "*"
-    scale: Annotated[float, Field(ge=0, le=100)]
-
-
-class Tag(Timed):
-    """A crew's tag: on a remote device it forbids operating it, on anything else energising its section."""
-
-    kind: Literal["tag"] = "tag"
-    element: Name
-    tagged: bool = True
-
-
-class Local(Timed):
-    kind: Literal["local"] = "local"
-    element: Name
-    local: bool = True
-
-
-class Manual(Timed):
-    """Someone on site operates a device by hand."""
-
-    kind: Literal["manual"] = "manual"
-    element: Name
-    closed: bool
-
-
-class Request(Timed):
-    """The control room asks the controller for something."""
-
-    kind: Literal["operator"] = "operator"
-    action: Literal["release", "reset", "return"]
-    element: Name | None = None
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if self.action != "return" and self.element is None:
-            raise ValueError(f"needs the element to {self.action}")
-        return self
-
-
-Event = (
-    Fault | Repair | Supply | Stuck | Slow | Comms | UnitTrip | LoadChange | Tag | Local | Manual | Request
-)
-
-
-_KINDS: dict[str, type[Timed]] = {model.model_fields["kind"].default: model for model in get_args(Event)}
-
-
-def _by_kind(table: object) -> object:
-    """Pydantic's own tagged unions would explain a mistake in its terms, not in the file's."""
-    if isinstance(table, Timed):
-        return table
-    kind = str(table.get("kind", "")).strip().lower() if isinstance(table, dict) else ""
-    if not isinstance(table, dict) or kind not in _KINDS:
-        raise ValueError(f"needs a kind out of {', '.join(_KINDS)}{hint(kind, _KINDS) if kind else ''}")
-    keys = [key for key in _KINDS[kind].model_fields if key != "kind"]
-    if strange := [key for key in table if key not in (*keys, "kind")]:
-        raise ValueError(f'kind "{kind}" takes no {" or ".join(strange)}; its keys are {", ".join(keys)}')
-    return _KINDS[kind].model_validate(table | {"kind": kind})
+RelayPoint = Literal["trip_cause", "fault_direction", "hot_line", "closed_by_phase", "load_shed"]
+FlowPoint = Literal["amps", "kw", "kvar", "voltage_pu"]
 
 
 class Telemetry(Section):
     period_s: Period | None = None
     """Between periodic SCADA reports. Default: a step, or a third of `stale_after_s` if that is less."""
-    fault_indicators: bool = True
+    fault_indicators: bool | tuple[Name, ...] = True
+    """Whether switches have an indicator point, or which of them do."""
+    relay_points: tuple[RelayPoint, ...] = ()
+    """What the relays report besides."""
+    flows: tuple[Name, ...] = ()
+    """The switches and substations that report `flow_points`."""
+    flow_points: tuple[FlowPoint, ...] = ("amps", "kw", "kvar", "voltage_pu")
+    noise: Annotated[float, Field(ge=0, le=0.2)] = 0.005
+    """The standard deviation of a flow's reading, as a share of it. A voltage has a tenth of that."""
+    deadband: Fraction = 0.02
+    """The share by which a flow must change to be reported before the next period."""
+    positions: tuple[Name, ...] = ()
+    """The manual switches, and the capacitors that take no commands, that report `closed`."""
     ami: bool = True
     ami_period_s: Period | None = None
     """Default: five SCADA periods."""
@@ -162,9 +44,19 @@ class Telemetry(Section):
 class Protection(Section):
     reclosers: tuple[Name, ...] = ("*",)
     """The remote switches that can break a fault. So can the first one after a source."""
-    recloses: Annotated[int, Field(ge=0, le=4)] = 1
-    reclose_s: Positive | None = None
-    """Default: a tenth of a step."""
+    recloses: Recloses = 1
+    reclose_s: Positive | Annotated[tuple[Positive, ...], Field(min_length=1)] | None = None
+    """The dead time before each reclose, or before each in turn. Default: a tenth of a step."""
+    single_phase: tuple[Name, ...] = ()
+    """The reclosers that open only the faulted phase."""
+    differential: tuple[Name, ...] = ()
+    """Station buses. A fault in the section of one locks out every switch around it."""
+    loss_of_voltage: tuple[Name, ...] = ()
+    """The switches that drop out when they lose supply."""
+    dropout_s: NonNegative | None = None
+    """How long they wait. Default: a fifth of a step."""
+    generators_feed_faults: bool = False
+    """Whether a running engine, or a Generator of the model, lights the indicators between it and a fault."""
     relay_delay_s: Positive | None = None
     """How long a limit must stay broken to count. Default: 0.8 of a step."""
 
@@ -212,7 +104,7 @@ class Scenario(Section):
     cold_load: ColdLoad | None = None
     """How load truly comes back. Default: as the site file says."""
     solar: Sun = Sun()
-    event: tuple[Annotated[Event, BeforeValidator(_by_kind)], ...] = ()
+    event: tuple[Annotated[Event, BeforeValidator(by_kind)], ...] = ()
     _source: str = "the scenario"
 
     @model_validator(mode="before")

@@ -4,8 +4,9 @@ from pathlib import Path
 
 from ssr.adapters.simulator.truth import Truth
 from ssr.config.errors import InputError
+from ssr.config.field_events import Event, Fault, Supply
 from ssr.config.loading import CASES, load_site, site_path
-from ssr.config.scenario import Event, Expect, Fault, Scenario, Supply, bundled_scenarios, load_scenario
+from ssr.config.scenario import Expect, Scenario, bundled_scenarios, load_scenario
 from ssr.config.site import Site
 
 DEFAULT_SITE = "ieee123"
@@ -54,9 +55,9 @@ def default_event(truth: Truth) -> Event:
                 continue
             beyond[feed[1]] |= {section, *beyond[section]}
             healthy = truth.islands.keys() - beyond[section] - {section}
-            fitting = [set(tie.ends) for tie in ties if tie.nodes >= model.switches[feed[0]].nodes]
+            fitting = [set(tie.ends) for tie in ties if tie.nodes >= model.links[feed[0]].nodes]
             has_tie = any(beyond[section] & ends and healthy & ends for ends in fitting)
-            if model.section_of[feed[0]] == section:
+            if feed[0] in model.switches and model.section_of[feed[0]] == section:
                 beyond_kw = sum(load_kw[other] for other in beyond[section])
                 bearable = load_kw[section] + beyond_kw <= LARGEST_SHARE * truth.total_kw
                 ranked.append((has_tie, bearable, beyond_kw, feed[0]))

@@ -62,7 +62,11 @@ class Screen:
         for reason, sizes in sorted(left.items(), key=lambda item: -sum(item[1]))[:LISTED]:
             self.say(f"  {sum(sizes):>6,.0f} kW left out: {_count(len(sizes), 'load')}, {reason}")
         self.say(f"Energy not served: {story.unserved_kwh:,.0f} kWh in {_clock(story.elapsed_s)}")
-        self.say(f"Limits broken, by the simulator's count: {len(field.violations)}")
+        self.say(f"Limits broken, by the simulator's count: {len(field.caused)}")
+        if apart := [entry for entry in field.violations if not entry.device]:
+            self.say(f"Limits broken by the field's own events, and by no command: {len(apart)}")
+            for entry in apart[:LISTED]:
+                self.say(f"  {entry.kind} at {entry.element}: {entry.text}")
         if complete:
             self.say("Restoration is complete.", "bold green")
 
@@ -95,7 +99,7 @@ def _panel(field: Field, story: Story, activity: str) -> RenderableType:
             f"{truth.island_kw(island):,.0f} kW", str(len(island.fed_by)), Text(_sources(truth, island))
         )
     title = f"{_clock(story.elapsed_s)}  controller: {activity.replace('_', ' ')}"
-    foot = f"limits broken: {len(field.violations)}"
+    foot = f"limits broken: {len(field.caused)}"
     return Panel(
         Group(load, islands), title=Text(title), title_align="left", subtitle=foot, subtitle_align="right"
     )

@@ -18,7 +18,8 @@ from ssr.adapters.simulator.field import HEALTHY, Field
 from ssr.adapters.simulator.runner import Runner
 from ssr.adapters.web.address import Address
 from ssr.config.broker import Broker
-from ssr.config.scenario import Event, Scenario
+from ssr.config.field_events import Event
+from ssr.config.scenario import Scenario
 from ssr.config.site import Site
 
 BEAT_S = 0.025
@@ -122,7 +123,7 @@ class Show:
                 break
         story.end_step()
         self._screen.show(field, story, observer.activity)
-        return "a limit was broken" if field.violations else failure
+        return "a limit was broken" if field.caused else failure
 
     async def _beat(self, observer: Observer) -> None:
         began = time.monotonic()

@@ -59,7 +59,11 @@ class Story:
                 self._served_before = set(compress(field.truth.model.loads, self._served))
             self._step.append(entry)
         for entry in field.violations[self._violations :]:
-            self._add(entry.at, "BROKEN", f"{entry.kind} at {entry.element}: {entry.text}", "violation")
+            text = f"{entry.kind} at {entry.element}: {entry.text}"
+            if entry.device:
+                self._add(entry.at, "BROKEN", text, "violation")
+            else:
+                self._add(entry.at, "limit", f"{text}, which no command caused", "alarm")
         self._violations = len(field.violations)
         self._served, self._served_kw = field.truth.supplied, field.truth.served_kw
 

@@ -45,6 +45,8 @@ class Entry:
     text: str
     step: int | None = None
     """The controller's number for the step, where this is one of its commands."""
+    device: str | None = None
+    """For a violation, the commanded device that brought it about. None if an event alone did."""
 
 
 class Record:
@@ -55,8 +57,8 @@ class Record:
         self.happenings: deque[Entry] = deque(maxlen=10_000)
         """The latest operations, trips and scripted events, for a reader to take."""
 
-    def violation(self, kind: str, element: str, text: str) -> None:
-        self.violations.append(Entry(self._agenda.now, kind, element, text))
+    def violation(self, kind: str, element: str, text: str, device: str | None = None) -> None:
+        self.violations.append(Entry(self._agenda.now, kind, element, text, device=device))
 
     def note(self, kind: str, element: str, text: str, step: int | None = None) -> None:
         self.happenings.append(Entry(self._agenda.now, kind, element, text, step))

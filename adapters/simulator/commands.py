@@ -1,13 +1,14 @@
 """How the devices take the controller's commands."""
 
 from collections import Counter
-from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ssr.adapters.simulator.agenda import Agenda, Record
+from ssr.adapters.simulator.flow import Flow
+from ssr.adapters.simulator.hazards import Before, wrong_start
 from ssr.adapters.simulator.link import Payload
 from ssr.adapters.simulator.switchgear import Switchgear
 from ssr.adapters.simulator.telemetry import Telemetry
@@ -42,11 +43,11 @@ class Devices:
         agenda: Agenda,
         record: Record,
         operate_s: float,
-        on_shed: Callable[[], None],
+        flow: Flow,
     ) -> None:
         self._truth, self._switchgear, self._telemetry = truth, switchgear, telemetry
         self._agenda, self._record = agenda, record
-        self._operate_s, self._on_shed = operate_s, on_shed
+        self._operate_s, self._flow = operate_s, flow
         self._seen: dict[str | int, None] = {}
         self.slow: list[tuple[str, float]] = []
         self.outcomes: Counter[str] = Counter()
@@ -57,6 +58,8 @@ class Devices:
             command = Command.model_validate(payload)
         except ValidationError:
             return self._drop(device, "malformed")
+        if device in self._truth.model.manual:
+            self._record.violation("manual", device, "is worked only by hand, but was commanded", device)
         if not self._fits(device, command):
             return self._drop(device, "unknown")
         if command.id in self._seen:
@@ -67,7 +70,7 @@ class Devices:
         if command.expires < self._agenda.now:
             return self._drop(device, "expired")
         if device in self._truth.tags:
-            self._record.violation("tagged", device, f"told to {command.action} while tagged")
+            self._record.violation("tagged", device, f"told to {command.action} while tagged", device)
         delay_s = max((delay_s for name, delay_s in self.slow if name == device), default=self._operate_s)
         return self._agenda.after(delay_s, partial(self._obey, device, command))
 
@@ -89,13 +92,16 @@ class Devices:
         for reason, devices in (("stuck", truth.stuck), ("local", truth.local)):
             if device in devices:
                 return self._drop(device, reason)
+        if command.action == "close" and device in truth.hot_lines and device not in truth.closed:
+            self._record.violation("hot_line", device, "told to close under a hot-line tag", device)
+            return self._drop(device, "hot_line")
         if command.action == "start" and not truth.units[device].available:
             return self._drop(device, "unavailable")
         self.outcomes["obeyed"] += 1
         self._record.note(command.action, device, _describe(command), command.step or 0)
         self._telemetry.ask(device)
-        if command.action in ("open", "stop"):
-            self._on_shed()
+        self._flow.follow_command(device, sheds=command.action in ("open", "stop"))
+        before = Before.of(truth)
         match command.action:
             case "open" | "close":
                 self._switchgear.operate(device, command.action == "close")
@@ -107,7 +113,7 @@ class Devices:
                 return _set(truth.units[device], command)
             case "stop":
                 truth.units[device].stop()
-        return self._switchgear.follow(commanded=device)
+        return self._switchgear.follow_command(device, before)
 
     def _start(self, unit: Unit, command: Command) -> None:
         if unit.mode == command.mode or unit.starting:
@@ -125,20 +131,15 @@ class Devices:
         if (command.mode == "forming" or self._truth.is_live(unit.spec.name)) and self._may_start(
             unit, command
         ):
+            before = Before.of(self._truth)
+            self._flow.follow_command(unit.spec.name, sheds=False)
             unit.mode, unit.started_at = command.mode, self._agenda.now
-            self._switchgear.follow(commanded=unit.spec.name)
+            self._switchgear.follow_command(unit.spec.name, before)
 
     def _may_start(self, unit: Unit, command: Command) -> bool:
-        name, live = unit.spec.name, self._truth.is_live(unit.spec.name)
-        if command.mode == "forming" and live:
-            self._record.violation("forming_on_live_bus", name, "told to form on a live bus")
-        elif command.mode == "forming" and not unit.spec.black_start:
-            self._record.violation("cannot_form", name, "told to form, but it cannot black-start")
-        elif command.mode == "following" and (not live or unit.mode):
-            self._record.violation("following_on_dead_bus", name, "told to follow with no source to follow")
-        else:
-            return True
-        return False
+        if harm := wrong_start(self._truth, unit.spec.name, command.mode):
+            self._record.violation(*harm, unit.spec.name)
+        return harm is None
 
 
 def _set(unit: Unit, command: Command) -> None:

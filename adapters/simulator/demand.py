@@ -1,11 +1,13 @@
 """What the loads truly draw, and what the sun gives."""
 
 import math
+import random
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ssr.adapters.simulator.model import Model, matching
+from ssr.config.field_events import LoadChange
 from ssr.config.scenario import Scenario
 from ssr.config.site import ColdLoad, ColdLoadCurve, Site
 
@@ -14,9 +16,13 @@ DIGITS = 3
 
 
 class Demand:
-    def __init__(self, model: Model, cold_load: ColdLoad | None, served: NDArray[np.bool_]) -> None:
+    def __init__(
+        self, model: Model, cold_load: ColdLoad | None, served: NDArray[np.bool_], seed: int
+    ) -> None:
+        self._loads, self._seed = model.loads, seed
         self._index = {name: index for index, name in enumerate(model.loads)}
-        self._scale = np.ones(len(served))
+        self.scale = np.ones(len(served))
+        """Each load's true size, as a multiple of the model's."""
         self._served = served
         self._since = np.full(len(served), -np.inf)
         """When each load last gained or lost its supply."""
@@ -29,8 +35,17 @@ class Demand:
         self._decay_s = np.array([(curve.decay_min or 0) * 60 for curve in curves.values()])
         self._build_up_s = np.array([(curve.build_up_min or 0) * 60 for curve in curves.values()])
 
-    def rescale(self, loads: list[str], scale: float) -> None:
-        self._scale[[self._index[name] for name in loads]] = scale
+    def rescale(self, loads: list[str], change: LoadChange) -> None:
+        for name in loads:
+            load = self._loads[name]
+            scale = change.scale * self._factor_for(change.zone_spread, load.section)
+            if len(load.phases) == 1:
+                scale *= self._factor_for(change.phase_spread, load.section, *load.phases)
+            self.scale[self._index[name]] = scale
+
+    def _factor_for(self, spread: float, *place: int) -> float:
+        """The same each time, so that load which grows keeps its pattern."""
+        return 1 + spread * random.Random(f"{self._seed} {place}").uniform(-1, 1) if spread else 1.0
 
     def multiples(self, served: NDArray[np.bool_], now: float) -> NDArray[np.float64]:
         """Each load's demand as a multiple of nominal. To be called whenever `served` changes."""
@@ -43,7 +58,7 @@ class Demand:
         if (on := self._excess > 0).any():
             past_hold_s = now - self._since[on] - self._hold_s[on]
             cold[on] += self._excess[on] * _remaining(past_hold_s, self._decay_s[on])
-        return self._scale * cold.round(DIGITS) * served
+        return self.scale * cold.round(DIGITS) * served
 
 
 def _hold_min(curve: ColdLoadCurve) -> float:

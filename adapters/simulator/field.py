@@ -16,7 +16,8 @@ from ssr.adapters.simulator.telemetry import Telemetry
 from ssr.adapters.simulator.truth import Truth
 from ssr.adapters.simulator.units import Unit
 from ssr.config.errors import InputError
-from ssr.config.scenario import Event, Scenario
+from ssr.config.field_events import Event
+from ssr.config.scenario import Scenario
 from ssr.config.site import Site
 
 HEALTHY = Scenario(version=1, description="A healthy feeder, to which nothing happens")
@@ -32,13 +33,14 @@ class Field:
         self._agenda = agenda = Agenda(start)
         self._record = record = Record(agenda)
         self._link = link = Link(agenda, scenario.seed)
-        self._telemetry = telemetry = Telemetry(truth, physics, link, agenda, scenario.telemetry)
+        self._telemetry = telemetry = Telemetry(truth, physics, link, agenda, scenario)
         if scenario.solar.forecast:
             telemetry.forecast = [[start + at_s, share] for at_s, share in scenario.solar.profile]
         switchgear = Switchgear(truth, agenda, record, scenario.protection, step_s, self._on_protection)
+        self._switchgear = switchgear
         self._flow = flow = Flow(site, scenario, physics, truth, switchgear, agenda, record)
         operate_s = step_s / 60 if scenario.operate_s is None else scenario.operate_s
-        self._devices = Devices(truth, switchgear, telemetry, agenda, record, operate_s, flow.excuse)
+        self._devices = Devices(truth, switchgear, telemetry, agenda, record, operate_s, flow)
         self._script = Script(truth, switchgear, flow, self._devices, telemetry, link, agenda, record)
         if problems := list(self._script.problems(scenario)):
             self.close()
@@ -75,6 +77,30 @@ class Field:
         return self._record.violations
 
     @property
+    def caused(self) -> list[Entry]:
+        """The violations that commands brought about."""
+        return [entry for entry in self._record.violations if entry.device]
+
+    @property
+    def strained(self) -> bool:
+        """Whether a limit is broken now, however briefly."""
+        return self._flow.strained
+
+    @property
+    def load_scale(self) -> dict[str, float]:
+        """Each load's true size, as a multiple of the model's."""
+        return dict(zip(self.truth.model.loads, self._flow.demand.scale.tolist(), strict=True))
+
+    @property
+    def indicating(self) -> set[str]:
+        """The switches that have an indicator point."""
+        return self._telemetry.indicating
+
+    def amps(self, line: str) -> float:
+        """The true current in its heaviest phase."""
+        return max(self._physics.terminal(line).amps.values()) if self.truth.is_live(line) else 0.0
+
+    @property
     def happenings(self) -> deque[Entry]:
         return self._record.happenings
 
@@ -86,7 +112,7 @@ class Field:
     def at_rest(self) -> bool:
         """Whether the scenario has run its course, with no unit starting and no relay timing."""
         starting = any(unit.starting for unit in self.truth.units.values())
-        return not (self._script.pending or starting or self._flow.timing)
+        return not (self._script.pending or starting or self._flow.timing or self._switchgear.timing)
 
     def advance(self, now: float) -> list[Message]:
         """Run up to a time, and return the messages that have reached the broker since the last call."""
@@ -122,7 +148,7 @@ class Field:
 
     def _on_protection(self) -> None:
         """Each trip and reclose is reported, however soon the next one follows."""
-        self._flow.excuse()
+        self._flow.follow_event()
         self._telemetry.report_switches()
 
 
@@ -133,7 +159,8 @@ def _opening_state(physics: Physics, scenario: Scenario, long_ago: float) -> Tru
         for name, machine in model.machines.items()
     }
     taps = {name: physics.tap(name) for name in model.regulators}
-    truth = Truth(model, set(model.normally_closed if normal else ()), units, taps)
+    opened = () if normal else (*model.switches, *model.breakers)
+    truth = Truth(model, set(model.normally_closed).difference(opened), units, taps)
     for name, unit in units.items():
         if normal and unit.available and abs(unit.machine.normal_kva.real) > 1e-3 and truth.is_live(name):
             unit.mode, unit.set_point, unit.started_at = "following", unit.machine.normal_kva, long_ago

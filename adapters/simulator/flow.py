@@ -2,14 +2,14 @@
 
 from ssr.adapters.simulator.agenda import Agenda, Record
 from ssr.adapters.simulator.demand import Demand, Sunshine
-from ssr.adapters.simulator.gauges import Excess
+from ssr.adapters.simulator.gauges import RATING_TOLERANCE, Excess
 from ssr.adapters.simulator.physics import Conditions, Physics
 from ssr.adapters.simulator.switchgear import Switchgear
 from ssr.adapters.simulator.truth import Truth
 from ssr.config.scenario import Scenario
 from ssr.config.site import Site
 
-TRIPPING = ("overload", "reverse_power", "kva", "unbalance")
+TRIPPING = ("overload", "reverse_power", "kva", "unbalance", "pickup")
 """The rest wear a unit or the network, but no relay would stop it."""
 
 
@@ -28,23 +28,37 @@ class Flow:
         self._agenda, self._record = agenda, record
         self._step_s = site.control.step_s
         self._delay_s = scenario.protection.relay_delay_s or 0.8 * self._step_s
-        self.demand = Demand(truth.model, scenario.cold_load or site.cold_load, truth.supplied)
+        self.demand = Demand(truth.model, scenario.cold_load or site.cold_load, truth.supplied, scenario.seed)
         self._sunshine = Sunshine(truth.model, site, scenario, agenda.now)
         self._solved: tuple[object, ...] = ()
         self._network: list[Excess] = []
-        self._timing: dict[tuple[str, str], float | None] = {}
+        self._timing: dict[tuple[str, str, bool], float | None] = {}
         """For each broken limit, when it will count; None once it has."""
         self._metered_at = agenda.now
         self._excused = True
+        self._last_command: str | None = None
+        self._acting: list[str | None] = []
+        self._commanded: str | None = None
+        """The device whose command last changed the flow, unless an event has changed it since."""
 
     @property
     def timing(self) -> bool:
         """Whether a limit is broken that has yet to count."""
         return any(due is not None for due in self._timing.values())
 
-    def excuse(self) -> None:
-        """The next change of output is forced on the units, so it is not held against their ramp."""
+    @property
+    def strained(self) -> bool:
+        return bool(self._timing)
+
+    def follow_event(self) -> None:
+        """The next change is no command's. It is forced on the units, and not held against their ramp."""
+        self._acting.append(None)
         self._excused = True
+
+    def follow_command(self, device: str, sheds: bool) -> None:
+        self._acting.append(device)
+        self._last_command = device
+        self._excused |= sheds
 
     def meter(self, now: float) -> None:
         """Run the units' stores up to a time. Their output has been steady since the last call."""
@@ -59,7 +73,10 @@ class Flow:
             if not (tripping := self._judge()):
                 return
             for name, cause in tripping.items():
-                self._switchgear.trip_unit(name, cause.replace("_", " "))
+                if name in self._truth.units:
+                    self._switchgear.trip_unit(name, cause.replace("_", " "))
+                else:
+                    self._switchgear.lock_out(name, "overcurrent")
             self._switchgear.follow()
 
     def _conditions(self) -> Conditions:
@@ -68,7 +85,9 @@ class Flow:
         units = truth.units.items()
         return Conditions(
             closed=frozenset(truth.closed),
+            open_poles=dict(truth.open_poles),
             live=truth.live,
+            sound=truth.sound,
             substations=truth.live_substations,
             forming={name: unit.voltage_pu for name, unit in units if unit.mode == "forming"},
             following={name: unit.following_kva(sun) for name, unit in units if unit.mode == "following"},
@@ -80,16 +99,21 @@ class Flow:
 
     def _solve(self) -> None:
         truth, now = self._truth, self._conditions()
-        key = (now.closed, now.substations, now.forming, now.following, now.demand.tobytes())
-        key_all = (*key, now.generating, now.sun, now.taps)
+        conducting = {name for name in now.closed if truth.is_live(name)}
+        key = (conducting, now.substations, now.forming, now.following, now.demand.tobytes())
+        key_all = (*key, now.open_poles, now.generating, now.sun, now.taps)
         if key_all != self._solved:
             self._solved = key_all
+            self._commanded = self._acting[-1] if self._acting else self._commanded
             if not truth.islands:
                 self._network = []
             elif self._physics.solve(now):
                 self._read(now)
             else:
-                self._network = [Excess("collapse", "", "the power flow has no solution")]
+                self._network = [
+                    Excess("collapse", "", "the power flow has no solution", not self._commanded)
+                ]
+        self._acting.clear()
         if self._excused:
             self._excused = False
             for unit in truth.units.values():
@@ -97,7 +121,11 @@ class Flow:
 
     def _read(self, conditions: Conditions) -> None:
         truth, now = self._truth, self._agenda.now
-        self._network = list(self._physics.excesses(conditions.live))
+        self._network = self._physics.excesses(conditions.sound, bool(self._commanded))
+        for name, pickup_a in truth.model.pickups_a.items():
+            if (amps := max(self._physics.terminal(name).amps.values())) > pickup_a * (1 + RATING_TOLERANCE):
+                text = f"{amps:.0f} A of load against a pickup of {pickup_a:.0f}"
+                self._network.append(Excess("pickup", name, text, not self._commanded))
         truth.taps = {name: self._physics.tap(name) for name in truth.taps}
         for name in conditions.forming:
             truth.units[name].give(self._physics.forming_kva(name), now, self._step_s)
@@ -106,22 +134,22 @@ class Flow:
             truth.units[name].give((kva / phases,) * phases, now, self._step_s)
 
     def _judge(self) -> dict[str, str]:
-        """Time the broken limits. Return the units that must trip, each with the cause."""
+        """Time the broken limits. Return the units and switches that must trip, each with the cause."""
         now = self._agenda.now
-        broken = {(excess.kind, ""): excess for excess in self._network}
+        broken = {(excess.kind, "", excess.inherited): excess for excess in self._network}
         tripping = {}
         for name, unit in self._truth.units.items():
             if not unit.mode:
                 continue
             if unit.grossly_overloaded():
                 text = f"{unit.kva.real:.0f} kW against {unit.spec.p_kw[1]:.0f}"
-                self._record.violation("overload", name, text)
+                self._record.violation("overload", name, text, self._last_command)
                 tripping[name] = "overload"
             elif (unit.empty and unit.kva.real > 0) or (unit.empty and unit.spec.kind != "storage"):
-                self._record.violation("empty", name, "ran out while running")
+                self._record.violation("empty", name, "ran out while running", self._last_command)
                 tripping[name] = "running out"
             else:
-                broken |= {(excess.kind, name): excess for excess in unit.excesses(now, self._step_s)}
+                broken |= {(excess.kind, name, False): excess for excess in unit.excesses(now, self._step_s)}
         self._timing = {key: due for key, due in self._timing.items() if key in broken}
         for key, excess in broken.items():
             if key not in self._timing:
@@ -129,7 +157,8 @@ class Flow:
                 self._agenda.after(self._delay_s, lambda: None)
             elif (due := self._timing[key]) is not None and due <= now:
                 self._timing[key] = None
-                self._record.violation(excess.kind, excess.element, excess.text)
-                if excess.kind in TRIPPING:
+                device = None if excess.inherited else self._last_command
+                self._record.violation(excess.kind, excess.element, excess.text, device)
+                if excess.kind in TRIPPING and self._truth.is_device(excess.element):
                     tripping[excess.element] = excess.kind
         return tripping

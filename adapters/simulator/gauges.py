@@ -11,6 +11,8 @@ from ssr.adapters.simulator.model import Model
 
 VOLTAGE_TOLERANCE_PU = 0.002
 RATING_TOLERANCE = 0.01
+WORSE_PU, WORSE_SHARE = 0.01, 0.05
+"""By how much a command must worsen a limit that is already broken, to answer for it."""
 TAP_PU = 0.00625
 """An automatic regulator rests anywhere in its band, so healthy voltage is known only to within a tap."""
 SERVICE_KV = 1 / np.sqrt(3)
@@ -22,6 +24,8 @@ class Excess:
     kind: str
     element: str
     text: str
+    inherited: bool = False
+    """It is no worse than an event in the field left it."""
 
 
 class Gauges:
@@ -43,6 +47,8 @@ class Gauges:
         self._high = np.where(seen & (healthy > band[1]), healthy + slack, band[1])
         rated = np.array([_is_rated(dss, model, name) for name in self._branches], dtype=bool)
         self._rating = np.where(rated, np.maximum(1.0, self._loadings()), np.inf)
+        self._inherited: dict[str, NDArray[np.float64]] = {}
+        self._commanded: dict[str, NDArray[np.bool_]] = {}
 
     def renumber(self) -> None:
         """OpenDSS may number its nodes anew when an element is enabled or disabled."""
@@ -52,21 +58,37 @@ class Gauges:
             place = {name.lower(): index for index, name in enumerate(nodes)}
             self._index = np.array([[place.get(node, -1) for node in ends] for ends in self._ends], dtype=int)
 
-    def excesses(self, live: NDArray[np.bool_]) -> Iterator[Excess]:
-        """The worst case of each kind of limit that is broken."""
-        pu, on = self._voltages(), live[self._section]
+    def excesses(self, live: NDArray[np.bool_], by_command: bool) -> list[Excess]:
+        """The worst case of each kind of limit that commands have broken, and of each that they have not."""
+        pu, on, loading = self._voltages(), live[self._section], self._loadings()
+        found = []
         for kind, limit, beyond in (
             ("undervoltage", self._low, self._low - pu),
             ("overvoltage", self._high, pu - self._high),
         ):
-            worst = int(np.argmax(beyond * on))
-            if on[worst] and beyond[worst] > VOLTAGE_TOLERANCE_PU:
-                yield Excess(kind, self._buses[worst], f"{pu[worst]:.3f} pu against {limit[worst]:.3f}")
-        loading = self._loadings()
-        share = loading / self._rating
-        if share.size and share.max() > 1 + RATING_TOLERANCE:
-            worst = int(np.argmax(share))
-            yield Excess("rating", self._branches[worst], f"{loading[worst]:.0%} of its emergency rating")
+            for at, inherited in self._worst(kind, beyond * on, VOLTAGE_TOLERANCE_PU, WORSE_PU, by_command):
+                found.append(
+                    Excess(kind, self._buses[at], f"{pu[at]:.3f} pu against {limit[at]:.3f}", inherited)
+                )
+        beyond = loading / self._rating - 1
+        for at, inherited in self._worst("rating", beyond, RATING_TOLERANCE, WORSE_SHARE, by_command):
+            text = f"{loading[at]:.0%} of its emergency rating"
+            found.append(Excess("rating", self._branches[at], text, inherited))
+        return found
+
+    def _worst(
+        self, kind: str, beyond: NDArray[np.float64], tolerance: float, worse: float, by_command: bool
+    ) -> Iterator[tuple[int, bool]]:
+        """What an event breaks is inherited, unless a command had broken it already."""
+        broken = beyond > tolerance
+        inherited = self._inherited.get(kind, np.zeros(beyond.shape))
+        if not by_command:
+            inherited = np.where(self._commanded.get(kind, False), inherited, beyond)
+        self._inherited[kind] = inherited = inherited * broken
+        self._commanded[kind] = commanded = broken & ((inherited <= 0) | (beyond > inherited + worse))
+        for among in (commanded, broken & ~commanded):
+            if among.any():
+                yield int(np.argmax(beyond * among)), among is not commanded
 
     def _voltages(self) -> NDArray[np.float64]:
         # The zero at the end stands for ground, and for a node that has left the circuit.

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Literal
 
 from ssr.adapters.simulator.agenda import Agenda
-from ssr.config.scenario import Comms
+from ssr.config.field_events import Comms
 
 Payload = dict[str, Any]
 Message = tuple[str, Payload]
@@ -16,7 +16,8 @@ Message = tuple[str, Payload]
 class Link:
     def __init__(self, agenda: Agenda, seed: int) -> None:
         self._agenda = agenda
-        self._random = random.Random(seed)
+        self._seed = seed
+        self._carried: dict[tuple[str, str], tuple[float, int]] = {}
         self.troubles: list[tuple[Comms, Collection[str]]] = []
         self.delivered: list[Message] = []
 
@@ -36,13 +37,21 @@ class Link:
     def _troubles(self, device: str, way: str) -> Iterator[Comms]:
         return (one for one, devices in self.troubles if device in devices and one.affects in (way, "both"))
 
+    def _luck(self, device: str, way: str) -> random.Random:
+        """A message's own, so that one more or less changes the fate of no other."""
+        now = self._agenda.now
+        at, count = self._carried.get((device, way), (now, 0))
+        self._carried[device, way] = turn = (now, count + 1 if at == now else 1)
+        return random.Random(f"{self._seed} {device} {way} {turn}")
+
     def _carry(self, device: str, way: Literal["reports", "commands"], arrive: Callable[[], None]) -> None:
         delay_s, copies = 0.0, 1
         for trouble in self._troubles(device, way):
-            if self._random.random() < trouble.lost:
+            luck = self._luck(device, way)
+            if luck.random() < trouble.lost:
                 return
-            delay_s += trouble.delay_s + self._random.uniform(0, trouble.jitter_s)
-            copies += self._random.random() < trouble.repeated
+            delay_s += trouble.delay_s + luck.uniform(0, trouble.jitter_s)
+            copies += luck.random() < trouble.repeated
         for _ in range(copies):
             if delay_s:
                 self._agenda.after(delay_s, arrive)

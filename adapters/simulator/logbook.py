@@ -37,7 +37,8 @@ class Logbook:
                 log.info("field.obeyed", element=entry.element, text=entry.text, step=entry.step)
         self._throttle.turn()
         for entry in field.violations[self._violations :]:
-            log.error("field.violation", kind=entry.kind, element=entry.element, text=entry.text)
+            fields = {"kind": entry.kind, "element": entry.element, "text": entry.text}
+            log.error("field.violation", **fields, commanded=entry.device is not None)
         self._violations = len(field.violations)
         if (served_kw := round(field.truth.served_kw, 3)) != self._served_kw:
             self._served_kw = served_kw

@@ -34,6 +34,8 @@ class Load:
     section: int
     kw: float
     kvar: float
+    phases: frozenset[int]
+    """Of the primary, through any single-phase service transformer."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,8 +64,17 @@ class Model:
     buses: Mapping[str, Bus]
     sections: int
     section_of: Mapping[str, int]
-    """For every element, unit and `bus.<name>`. A section is what no remote switch can part."""
+    """For every element, unit and `bus.<name>`. A section is what no switch or fuse can part."""
+    links: Mapping[str, Switch]
+    """All that can part two sections: remote switches, manual switches and fused lines."""
     switches: Mapping[str, Switch]
+    """The remote ones."""
+    manual: tuple[str, ...]
+    fuses: tuple[str, ...]
+    dead_break: frozenset[str]
+    pickups_a: Mapping[str, float]
+    """Of the site's relays, by the line that each is on."""
+    capacitors: tuple[str, ...]
     loads: Mapping[str, Load]
     breakers: tuple[str, ...]
     """The loads and capacitors that take commands."""
@@ -94,11 +105,26 @@ class Island:
             path.append(switch)
         return path[::-1]
 
+    def route(self, start: int, end: int) -> list[tuple[str, int]]:
+        """The switches between two sections, each with the section that current leaves by it."""
+        up, down = self._climb(start), self._climb(end)
+        while up and down and up[-1] == down[-1]:
+            up.pop()
+            down.pop()
+        return [(name, below) for name, below, _ in up] + [(name, above) for name, _, above in down[::-1]]
+
+    def _climb(self, section: int) -> list[tuple[str, int, int]]:
+        steps = []
+        while feed := self.fed_by[section]:
+            steps.append((feed[0], section, feed[1]))
+            section = feed[1]
+        return steps
+
 
 def trace(model: Model, closed: Collection[str], sources: Iterable[str]) -> dict[int, Island]:
     """The island of each live section."""
     neighbours: list[list[tuple[str, int]]] = [[] for _ in range(model.sections)]
-    for name, switch in model.switches.items():
+    for name, switch in model.links.items():
         if name in closed:
             first, second = switch.ends
             neighbours[first].append((name, second))
@@ -122,9 +148,7 @@ def trace(model: Model, closed: Collection[str], sources: Iterable[str]) -> dict
 
 def loops(model: Model, closed: Collection[str], live: Collection[int]) -> list[str]:
     """The ties that close a live loop. A mesh that the model has in its normal state is not one."""
-    conducting = [
-        name for name, switch in model.switches.items() if name in closed and switch.ends[0] in live
-    ]
+    conducting = [name for name, switch in model.links.items() if name in closed and switch.ends[0] in live]
     leader = list(range(model.sections))
     phases: dict[frozenset[int], frozenset[int]] = {}
 
@@ -135,7 +159,7 @@ def loops(model: Model, closed: Collection[str], live: Collection[int]) -> list[
 
     found = []
     for name in sorted(conducting, key=lambda name: name not in model.normally_closed):
-        switch = model.switches[name]
+        switch = model.links[name]
         pair = frozenset(switch.ends)
         first, second = map(find, switch.ends)
         # Single-phase switches side by side, each on its own phase, make one path.

@@ -2,9 +2,9 @@
 
 import cmath
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dss import DSSException
@@ -30,8 +30,10 @@ _spare_engines: list[Any] = []
 @dataclass(frozen=True, slots=True)
 class Conditions:
     closed: Collection[str]
+    open_poles: Mapping[str, int]
     live: NDArray[np.bool_]
-    """By section."""
+    sound: NDArray[np.bool_]
+    """By section: live on any phase, and on all."""
     substations: Collection[str]
     forming: Mapping[str, float]
     following: Mapping[str, complex]
@@ -42,11 +44,20 @@ class Conditions:
     taps: Mapping[str, int]
 
 
+class Terminal(NamedTuple):
+    """By phase, from 1 to 3. Power is into the element."""
+
+    volts: dict[int, float]
+    amps: dict[int, float]
+    kva: dict[int, complex]
+
+
 class Physics:
     def __init__(self, site: Site) -> None:
         self._dss = dss = compile_model(site.feeder.model, _spare_engines.pop() if _spare_engines else None)
         self._set: dict[tuple[str, str], object] = {}
         self._rewired = False
+        self._terminals: dict[str, Terminal] = {}
         try:
             self.model = model = survey(dss, site)
         except InputError as error:
@@ -69,6 +80,7 @@ class Physics:
 
     def solve(self, conditions: Conditions) -> bool:
         """Return whether the flow converged."""
+        self._terminals.clear()
         self._switch(conditions)
         self._supply(conditions)
         # A dead load draws nothing whatever its size, and its admittance keeps its section from floating.
@@ -86,8 +98,8 @@ class Physics:
         self._rewired = not converged
         return converged
 
-    def excesses(self, live: NDArray[np.bool_]) -> Iterator[Excess]:
-        return self._gauges.excesses(live)
+    def excesses(self, live: NDArray[np.bool_], by_command: bool) -> list[Excess]:
+        return self._gauges.excesses(live, by_command)
 
     def forming_kva(self, unit: str) -> tuple[complex, ...]:
         return tuple(
@@ -98,6 +110,33 @@ class Physics:
         """What an element takes in at its first terminal."""
         self._dss.Circuit.SetActiveElement(element)
         return complex(*self._dss.CktElement.TotalPowers()[:2])
+
+    def terminal(self, element: str) -> Terminal:
+        """An element's first."""
+        if element not in self._terminals:
+            self._dss.Circuit.SetActiveElement(element)
+            active = self._dss.CktElement
+            nodes = active.NodeOrder()[: active.NumPhases()]
+            volts, amps = (
+                np.nan_to_num(values).view(complex) for values in (active.Voltages(), active.Currents())
+            )
+            at = {int(node): index for index, node in enumerate(nodes) if 1 <= node <= 3}
+            self._terminals[element] = Terminal(
+                {node: float(abs(volts[index])) for node, index in at.items()},
+                {node: float(abs(amps[index])) for node, index in at.items()},
+                {node: complex(volts[index] * amps[index].conjugate()) / 1000 for node, index in at.items()},
+            )
+        return self._terminals[element]
+
+    def voltage_pu(self, substation: str) -> float:
+        volts = self.terminal(substation).volts.values()
+        self._dss.Circuit.SetActiveElement(substation)
+        bus = self.model.buses[self._dss.CktElement.BusNames()[0].lower().partition(".")[0]]
+        return sum(volts) / len(volts) / (bus.kv * 1000) if bus.kv else 1.0
+
+    def bank_is_on(self, capacitor: str) -> bool:
+        self._dss.Capacitors.Name(capacitor.partition(".")[2])
+        return any(self._dss.Capacitors.States()) and not self._dss.CktElement.IsOpen(1, 0)
 
     def tap(self, name: str) -> int:
         regulator = self.model.regulators[name]
@@ -113,7 +152,7 @@ class Physics:
             if name in silenced or kind_of(name) in (*IDLE, "vsource"):
                 self._put(self._enable, name, False)
         self._controls = {name: element for name, element in model.controls.items() if name not in silenced}
-        for name in (*model.switches, *model.breakers):
+        for name in (*model.links, *model.breakers):
             dss.Circuit.SetActiveElement(name)
             for terminal in range(dss.CktElement.NumTerminals()):
                 dss.CktElement.Close(terminal + 1, 0)
@@ -126,7 +165,7 @@ class Physics:
         """For dead sections: one with no path to ground makes the whole circuit's matrix singular."""
         dss, model = self._dss, self.model
         ends: dict[str, None] = {}
-        for name in (*model.switches, *(name for name in model.section_of if kind_of(name) == "vsource")):
+        for name in (*model.links, *(name for name in model.section_of if kind_of(name) == "vsource")):
             dss.Circuit.SetActiveElement(name)
             ends |= dict.fromkeys(end.lower().partition(".")[0] for end in dss.CktElement.BusNames())
         for index, bus in enumerate(bus for bus in ends if model.buses[bus].nodes):
@@ -165,8 +204,11 @@ class Physics:
 
     def _switch(self, conditions: Conditions) -> None:
         model = self.model
-        for name in model.switches:
-            self._put(self._conduct, name, name in conditions.closed)
+        for name, link in model.links.items():
+            poles = (
+                link.nodes - {conditions.open_poles.get(name)} if name in conditions.closed else frozenset()
+            )
+            self._put(self._close_poles, name, poles)
         for name in model.breakers:
             if kind_of(name) == "capacitor":
                 self._put(self._connect_bank, name, name in conditions.closed)
@@ -174,7 +216,7 @@ class Physics:
             self._put(self._enable, earth, not conditions.live[section])
         for control, element in self._controls.items():
             # On a dead bus a control would run to the end of its range.
-            self._put(self._enable, control, bool(conditions.live[model.section_of[element]]))
+            self._put(self._enable, control, bool(conditions.sound[model.section_of[element]]))
         for name, tap in conditions.taps.items():
             self._put(self._move_tap, name, tap)
 
@@ -208,6 +250,14 @@ class Physics:
         self._dss.Circuit.SetActiveElement(name)
         (self._dss.CktElement.Close if closed else self._dss.CktElement.Open)(1, 0)
         self._rewired = True
+
+    def _close_poles(self, name: str, poles: frozenset[int]) -> None:
+        self._conduct(name, bool(poles))
+        if poles and poles != self.model.links[name].nodes:
+            active = self._dss.CktElement
+            for pole, node in enumerate(active.NodeOrder()[: active.NumPhases()], 1):
+                if node not in poles:
+                    active.Open(1, pole)
 
     def _connect_bank(self, name: str, closed: bool) -> None:
         self._dss.Capacitors.Name(name.partition(".")[2])

@@ -13,9 +13,10 @@ from ssr.adapters.simulator.model import matching
 from ssr.adapters.simulator.switchgear import Switchgear
 from ssr.adapters.simulator.telemetry import Telemetry
 from ssr.adapters.simulator.truth import Truth
-from ssr.config import scenario as events
+from ssr.config import field_events as events
+from ssr.config.field_events import Event
 from ssr.config.hints import hint
-from ssr.config.scenario import Event, Scenario
+from ssr.config.scenario import Scenario
 
 
 class Script:
@@ -45,8 +46,31 @@ class Script:
             for number, event in enumerate(scenario.event, 1)
             if event.element
         ]
-        reclosers = (name for name in scenario.protection.reclosers if name != "*")
-        named += [("protection.reclosers", name, "a remote switch", model.switches) for name in reclosers]
+        protection, telemetry = scenario.protection, scenario.telemetry
+        switch = ("a remote switch", model.switches)
+        indicating = telemetry.fault_indicators if isinstance(telemetry.fault_indicators, tuple) else ()
+        settings: list[tuple[str, tuple[str, ...], str, Collection[str]]] = [
+            ("protection.reclosers", protection.reclosers, *switch),
+            ("protection.single_phase", protection.single_phase, *switch),
+            ("protection.loss_of_voltage", protection.loss_of_voltage, *switch),
+            ("protection.differential", protection.differential, "an element or bus", model.section_of),
+            ("telemetry.fault_indicators", indicating, *switch),
+            ("telemetry.flows", telemetry.flows, *self._stations()),
+            (
+                "telemetry.positions",
+                telemetry.positions,
+                "a manual switch or capacitor",
+                [*model.manual, *model.capacitors],
+            ),
+        ]
+        settings += [
+            (f"event[{number}] (fault): also_trips", event.also_trips, *switch)
+            for number, event in enumerate(scenario.event, 1)
+            if isinstance(event, events.Fault)
+        ]
+        named += [
+            (key, name, what, among) for key, names, what, among in settings for name in names if name != "*"
+        ]
         named += [("cold_load.group", name, "a load", model.loads) for one in groups for name in one.loads]
         for place, name, what, candidates in named:
             if name not in candidates and not matching([name], candidates):
@@ -56,6 +80,10 @@ class Script:
     def schedule(self, event: Event, delay_s: float) -> None:
         self.pending += 1
         self._agenda.after(delay_s, partial(self._begin, event))
+
+    def _stations(self) -> tuple[str, Collection[str]]:
+        model = self._truth.model
+        return "a remote switch or substation", [*model.switches, *model.substations]
 
     def _candidates(self, event: Event) -> tuple[str, Collection[str]]:
         """What an event can befall: in words, and by name."""
@@ -68,9 +96,17 @@ class Script:
             case events.LoadChange():
                 return "a load", model.loads
             case events.Manual():
-                return "a remote switch, load or capacitor", [*model.switches, *model.breakers]
+                devices = [*model.switches, *model.manual, *model.breakers]
+                return "a switch, or a remote load or capacitor,", devices
+            case events.Indicator() | events.HotLine():
+                return "a remote switch", model.switches
+            case events.Shed() | events.Misreport():
+                return self._stations()
+            case events.Clear():
+                return "a switch or substation", [*model.links, *model.breakers, *model.substations]
             case events.Stuck() | events.Slow() | events.Local():
                 devices = [*model.switches, *model.breakers, *model.machines, *model.remote_taps]
+                devices += model.fuses if isinstance(event, events.Stuck) else ()
                 return "a remote device or unit", devices
             case _:
                 return "an element, bus or unit", model.section_of
@@ -83,20 +119,21 @@ class Script:
                 "id": f"scenario-{self._agenda.now:.0f}-{next(self._requests)}",
                 "action": event.action,
             }
-            self._telemetry.send(
-                "", "operator", request | ({"element": event.element} if event.element else {})
-            )
+            arguments = event.model_dump(include={"element", "closed", "by"}, exclude_none=True)
+            self._telemetry.send("", "operator", request | arguments)
             return
         _, candidates = self._candidates(event)
         names = [event.element] if event.element in candidates else matching([event.element], candidates)
         if isinstance(event, events.Comms):
             self._hold(self._link.troubles, (event, set(names)), event)
         elif isinstance(event, events.LoadChange):
-            self._flow.demand.rescale(names, event.scale)
+            self._flow.demand.rescale(names, event)
+        elif isinstance(event, events.Shed):
+            self._switchgear.shed(names, event.cause)
         else:
             for name in names:
                 self._befall(name, event)
-        self._flow.excuse()
+        self._flow.follow_event()
         self._switchgear.follow()
 
     def _befall(self, name: str, event: Event) -> None:
@@ -119,10 +156,18 @@ class Script:
             case events.Tag():
                 _mark(truth.tags, name, event.tagged)
                 self._telemetry.outage(name, tagged=event.tagged)
+            case events.HotLine():
+                _mark(truth.hot_lines, name, event.on)
+            case events.Clear():
+                truth.clearances.pop(name, None)
+            case events.Indicator():
+                self._hold(self._switchgear.indicators.defects, (name, event), event)
+            case events.Misreport():
+                self._hold(self._telemetry.misreports, (name, event), event)
             case events.Local():
                 _mark(truth.local, name, event.local)
             case events.Manual():
-                self._switchgear.operate(name, event.closed)
+                self._switchgear.work_by_hand(name, event)
 
     def _fault(self, name: str, event: events.Fault) -> None:
         truth = self._truth
@@ -143,6 +188,7 @@ class Script:
         def end() -> None:
             self.pending -= 1
             among.remove(item)
+            self._switchgear.indicators.follow()
 
         among.append(item)
         if event.for_s is not None:
@@ -165,6 +211,14 @@ def _describe(event: Event) -> str:
             return "grid back" if event.live else "grid lost"
         case events.Tag():
             return "tagged" if event.tagged else "tag lifted"
+        case events.HotLine():
+            return "under a hot-line tag" if event.on else "hot-line tag lifted"
+        case events.Shed():
+            return "shed by order" if event.cause == "load_shed" else "shed on under-frequency"
+        case events.Indicator():
+            return f"indicator is {event.defect}"
+        case events.Misreport():
+            return f"misreports {event.point}"
         case events.Local():
             return "in local control" if event.local else "in remote control"
         case events.Manual():

@@ -35,16 +35,21 @@ def survey(dss: Any, site: Site) -> Model:
     feeder = site.feeder
     lines = _of_kind(elements, "line")
     remote = _model_switches(dss, names) if feeder.switches is None else _pick(feeder.switches, lines)
+    manual = _pick(feeder.manual_switches, lines)
+    remote = {name: None for name in remote if name not in manual}
+    fused = _switched_by(dss, names, "fuse") - {*remote, *manual}
+    fuses = [name for name in lines if name in fused and elements[name].conducts]
+    parting = dict.fromkeys((*remote, *manual, *fuses))
     present = {name: element for name, element in elements.items() if element.enabled}
     outputs = {spec.name: _output(dss, spec, elements) for spec in site.generator}
     drawn = {name: _kva(dss, name) for name in _of_kind(present, "load")}
     exporting = [name for name, kva in drawn.items() if kva.real < 0]
     shunts = [name for name in _of_kind(present, "load", "capacitor") if name not in exporting]
     breakers = _pick(feeder.switchable_loads, shunts)
-    closed = {name for name in [*remote, *breakers] if _is_closed(dss, name, elements[name])}
+    closed = {name for name in [*parting, *breakers] if _is_closed(dss, name, elements[name])}
 
     buses = _buses(dss, present)
-    joins = [e.buses for name, e in present.items() if e.conducts and name not in remote]
+    joins = [e.buses for name, e in present.items() if e.conducts and name not in parting]
     group = _groups(buses, joins)
     section_of = {f"bus.{bus}": section for bus, section in group.items()}
     for name, element in elements.items():
@@ -58,13 +63,26 @@ def survey(dss: Any, site: Site) -> Model:
     transformers = _of_kind(present, "transformer")
     remote_taps = _pick(feeder.remote_taps, transformers)
     controls, windings = _controls(dss, names)
+    links = {name: _switch(elements[name], group) for name in parting}
+    primary = _primary_phases(present, buses)
     return Model(
         buses=buses,
         sections=max(group.values()) + 1,
         section_of=section_of,
-        switches={name: _switch(elements[name], group) for name in remote},
+        links=links,
+        switches={name: links[name] for name in remote},
+        manual=tuple(manual),
+        fuses=tuple(fuses),
+        dead_break=frozenset(_pick(feeder.dead_break_switches, lines)),
+        pickups_a={name: relay.pickup_a for relay in site.relay for name in matching([relay.switch], lines)},
+        capacitors=tuple(_of_kind(present, "capacitor")),
         loads={
-            name: Load(section_of[name], kva.real, kva.imag)
+            name: Load(
+                section_of[name],
+                kva.real,
+                kva.imag,
+                frozenset(primary.get(present[name].buses[0], present[name].nodes)),
+            )
             for name, kva in drawn.items()
             if kva.real >= 0 and (name in breakers or present[name].conducts)
         },
@@ -199,6 +217,17 @@ def _grounded_buses(dss: Any, present: Mapping[str, _Element]) -> Iterator[str]:
             nodes = order[index * width : (index + 1) * width]
             if not dss.Transformers.IsDelta() and any(not 1 <= node <= 3 for node in nodes):
                 yield bus
+
+
+def _primary_phases(present: Mapping[str, _Element], buses: Mapping[str, Bus]) -> dict[str, tuple[int, ...]]:
+    """For each bus behind a single-phase service transformer, the phases that the transformer is on."""
+    zone = _groups(buses, (present[name].buses for name in _of_kind(present, "line")))
+    phases: dict[int, tuple[int, ...]] = {}
+    for one in (present[name] for name in _of_kind(present, "transformer")):
+        if len(one.nodes) < 3 and buses[one.buses[1]].kv < buses[one.buses[0]].kv / 2:
+            phases[zone[one.buses[1]]] = (*phases.get(zone[one.buses[1]], ()), *one.nodes)
+    # A bank of single-phase units makes a three-phase supply, whose loads name their own phases.
+    return {bus: phases[at] for bus, at in zone.items() if 0 < len(set(phases.get(at, ()))) < 3}
 
 
 def _switch(element: _Element, group: Mapping[str, int]) -> Switch:

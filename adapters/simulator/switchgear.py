@@ -1,17 +1,18 @@
-"""What follows at once from a change of topology: unsafe states, fault clearing and reclosing."""
+"""What follows at once from a change of topology: harm, fault clearing, reclosing and dropping out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from ssr.adapters.simulator.agenda import Agenda, Record
-from ssr.adapters.simulator.model import Island, loops, matching, trace
-from ssr.adapters.simulator.truth import Truth
+from ssr.adapters.simulator.hazards import Before, Topology, harm_done
+from ssr.adapters.simulator.indicators import Indicators
+from ssr.adapters.simulator.model import Island, matching
+from ssr.adapters.simulator.truth import Cause, Clearance, Truth
+from ssr.config.field_events import Fault, Manual
 from ssr.config.scenario import Protection
 
 RESET_STEPS = 5
 """How long a unit that has tripped takes to be available again."""
-INDICATOR_STEPS = 2
-"""How long a fault indicator needs voltage on both sides to reset."""
 
 
 class Switchgear:
@@ -25,48 +26,85 @@ class Switchgear:
         on_trip: Callable[[], None],
     ) -> None:
         self._truth, self._agenda, self._record, self._on_trip = truth, agenda, record, on_trip
-        self._step_s = step_s
-        self._recloses = protection.recloses
-        self._reclose_s = protection.reclose_s or step_s / 10
+        self._protection, self._step_s = protection, step_s
+        dead_s = protection.reclose_s or step_s / 10
+        self._dead_s = dead_s if isinstance(dead_s, tuple) else (dead_s,)
         model = truth.model
-        self._breaking = {*matching(protection.reclosers, model.switches), *model.breakers}
-        healthy = trace(model, model.normally_closed, model.substations).values()
-        self._meshed = [set(island.sources) for island in healthy]
+        self._breaking = {*matching(protection.reclosers, model.switches), *model.fuses}
+        self._single_phase = set(matching(protection.single_phase, model.switches))
+        self._stations = {
+            model.section_of[name] for name in matching(protection.differential, model.section_of)
+        }
+        dropouts = matching(protection.loss_of_voltage, model.switches)
+        self._had_voltage = {name: truth.is_live(name) for name in dropouts}
+        self._topology = Topology(truth)
         self._unsafe: set[tuple[str, str]] = set()
-        self._reclosing: dict[str, object] = {}
-        self._resetting: dict[str, float] = {}
+        self._timers: dict[str, object] = {}
+        """Stands for a switch's reclose or dropping out, which any other operation cancels."""
+        self._blown: dict[str, str] = {}
+        self.indicators = Indicators(truth, agenda, step_s)
 
-    def operate(self, device: str, closed: bool) -> None:
-        """Move a switch or breaker. `follow` must come next."""
-        self._reclosing.pop(device, None)
-        if closed:
-            self._truth.closed.add(device)
-            self._truth.lockouts.discard(device)
-        else:
-            self._truth.closed.discard(device)
+    @property
+    def timing(self) -> bool:
+        return bool(self._timers)
 
-    def follow(self, commanded: str | None = None, recloses: int | None = None) -> None:
-        """Take the consequences of a change. `commanded` is the device that the controller worked."""
+    def operate(self, device: str, closed: bool, cause: Cause = "manual") -> None:
+        """Move every pole of a switch or breaker. `follow` must come next."""
         truth = self._truth
-        was_live = truth.live
+        self._timers.pop(device, None)
+        truth.open_poles.pop(device, None)
+        if closed:
+            truth.closed.add(device)
+            truth.lockouts.discard(device)
+        elif device in truth.closed:
+            truth.closed.remove(device)
+            truth.causes[device] = cause
+
+    def work_by_hand(self, device: str, event: Manual) -> None:
+        truth = self._truth
+        if event.closed:
+            self.operate(device, True)
+            truth.retrace()
+            # Whoever feeds a section by hand answers for its being clear.
+            for name, (kind, sections) in list(truth.clearances.items()):
+                if name not in truth.model.substations:
+                    truth.clearances[name] = Clearance(kind, sections.difference(truth.islands))
+        elif (dead := self._open(device, "manual", event.lockout)) and event.crew:
+            truth.clearances[device] = Clearance("crew", dead)
+
+    def shed(self, names: list[str], cause: Cause) -> None:
+        truth = self._truth
+        for name in names:
+            if name in truth.model.substations:
+                fed = (section for section, island in truth.islands.items() if name in island.sources)
+                truth.clearances[name] = Clearance("shed", frozenset(fed))
+        for name in names:
+            if name in truth.closed and name not in truth.stuck:
+                truth.clearances[name] = Clearance("shed", self._open(name, cause, lockout=True))
+
+    def follow_command(self, device: str, before: Before) -> None:
+        self._truth.retrace()
+        for harm in harm_done(self._truth, device, before):
+            self._record.violation(*harm, device)
+        self._watch_topology(device)
+        if self._truth.live_faults():
+            # It is seen to close before it is seen to trip, and it does not reclose.
+            self._on_trip()
+        self.follow(shot=None)
+
+    def follow(self, shot: int | None = 0) -> None:
+        """Take the consequences of a change. `shot` counts the recloses so far; None allows none."""
+        truth = self._truth
         truth.retrace()
-        if commanded:
-            for tag in sorted(truth.tags):
-                if not truth.is_device(tag) and truth.is_live(tag) and not was_live[truth.section_of(tag)]:
-                    self._record.violation("tagged", tag, f"energised by {commanded}")
         self._watch_topology()
-        while fault := self._live_fault():
-            if commanded:
-                self._record.violation("fault", fault, f"energised by {commanded}")
-                # It is seen to close before it is seen to trip.
-                self._on_trip()
-            # A device that is closed onto a fault does not reclose.
-            self._clear(fault, 0 if commanded else self._recloses if recloses is None else recloses)
+        while faults := truth.live_faults():
+            self._clear(faults[0], shot)
         for name, unit in truth.units.items():
-            if unit.mode == "following" and not truth.is_live(name):
+            if unit.mode == "following" and not truth.sound[truth.section_of(name)]:
                 unit.stop()
                 self._record.note("trip", name, "stopped on loss of supply")
-        self._time_indicators()
+        self.indicators.follow()
+        self._time_dropouts()
 
     def trip_unit(self, name: str, cause: str) -> None:
         """`follow` must come next."""
@@ -77,80 +115,138 @@ class Switchgear:
         self._record.note("trip", name, f"tripped on {cause}")
         self._on_trip()
 
+    def lock_out(self, device: str, cause: Cause) -> None:
+        """`follow` must come next."""
+        truth = self._truth
+        dead = self._open(device, cause, lockout=True)
+        if device in truth.tags or device in truth.hot_lines:
+            # The crew that the tag protects may be what tripped it.
+            truth.clearances[device] = Clearance("crew", dead)
+        self._record.note("trip", device, "tripped and locked out")
+        self._on_trip()
+
     def repair(self, fault: str) -> None:
         truth = self._truth
         truth.faults.pop(fault, None)
-        truth.indicators = {name: seen for name, seen in truth.indicators.items() if seen != fault}
+        self.indicators.reset_for(fault)
         truth.tripped = {name: cause for name, cause in truth.tripped.items() if cause != fault}
         if fault in truth.units and fault in truth.units[fault].barred:
             truth.units[fault].barred.remove(fault)
+        for fuse in [name for name, cause in self._blown.items() if cause == fault]:
+            del self._blown[fuse]
+            self.operate(fuse, True)
 
-    def _watch_topology(self) -> None:
+    def _open(self, device: str, cause: Cause, lockout: bool = False) -> frozenset[int]:
+        """Return the sections that it made dead."""
         truth = self._truth
-        found = {("loop", tie): "closes a loop" for tie in loops(truth.model, truth.closed, truth.islands)}
-        out_of_step: list[str] = []
-        for island in truth.each_island():
-            if len(island.sources) > 1 and not any(set(island.sources) <= mesh for mesh in self._meshed):
-                found["sources_joined", island.sources[-1]] = f"joined to {island.sources[0]}"
-                out_of_step += [name for name in island.sources if name in truth.units]
-        for name in truth.model.substations:
-            if name in truth.lost and truth.is_live(name):
-                sources = truth.islands[truth.section_of(name)].sources
-                if not any({name, *sources} <= mesh for mesh in self._meshed):
-                    found["backfeed", name] = f"the lost grid is fed backwards from {sources[0]}"
-                    out_of_step += [name for name in sources if name in truth.units]
-        for key, text in found.items():
-            if key not in self._unsafe:
-                self._record.violation(*key, text)
-        self._unsafe = set(found)
-        if out_of_step:
-            for name in dict.fromkeys(out_of_step):
+        was_live = frozenset(truth.islands)
+        self.operate(device, False, cause)
+        if lockout:
+            truth.lockouts.add(device)
+        truth.retrace()
+        return was_live.difference(truth.islands)
+
+    def _watch_topology(self, commanded: str | None = None) -> None:
+        truth = self._truth
+        found = dict(self._topology.unsafe(truth))
+        for harm in found:
+            if harm[:2] not in self._unsafe:
+                self._record.violation(*harm, commanded)
+        self._unsafe = {harm[:2] for harm in found}
+        if out_of_step := {
+            name: None for sources in found.values() for name in sources if name in truth.units
+        }:
+            for name in out_of_step:
                 self.trip_unit(name, "meeting another source")
             truth.retrace()
             self._watch_topology()
 
-    def _live_fault(self) -> str | None:
-        truth = self._truth
-        for name in truth.faults:
-            isolated = name in truth.units or (name in truth.model.breakers and name not in truth.closed)
-            if truth.is_live(name) and not isolated:
-                return name
-        return None
-
-    def _clear(self, fault: str, recloses: int) -> None:
-        """Open the nearest working device between the fault and its source, or else lose the source."""
-        truth = self._truth
-        island = truth.islands[truth.section_of(fault)]
-        path = island.path_to(truth.section_of(fault))
-        truth.indicators |= dict.fromkeys(path, fault)
-        for name in path:
-            self._resetting.pop(name, None)
-        able = [name for name in path if name in self._breaking or name == path[0]]
-        able += [fault] if fault in truth.model.breakers else []
-        if working := [name for name in able if name not in truth.stuck]:
-            self._trip(working[-1], recloses if working[-1] in truth.model.switches else 0)
-        else:
-            self._lose_source(island, fault)
+    def _clear(self, name: str, shot: int | None) -> None:
+        """Open the nearest working device between a fault and its source, or else lose the source."""
+        truth, model = self._truth, self._truth.model
+        fault, section = truth.faults[name], truth.section_of(name)
+        island = truth.islands[section]
+        for source in (*self._generators(island), island.sources[0]):
+            self.indicators.see(name, island.route(truth.section_of(source), section))
+        path = island.path_to(section)
+        head = next((link for link in path if link in model.switches and link not in model.dead_break), None)
+        able = [link for link in path if link in self._breaking or link == head]
+        able += [name] if name in model.breakers else []
+        working = [link for link in able if link not in truth.stuck and link not in model.dead_break]
+        if section in self._stations and name not in model.breakers:
+            for link, switch in model.switches.items():
+                if section in switch.ends and link in truth.closed and link not in truth.stuck:
+                    self.lock_out(link, "differential")
+            # If it is still fed, the next device back must clear it.
+            working = [link for link in working if link in truth.closed]
+        if truth.is_live(name) and working:
+            self._trip(working[-1], name, shot)
+            for link in matching(fault.also_trips, working[:-1]):
+                self.lock_out(link, "overcurrent")
+        elif truth.is_live(name):
+            self._lose_source(island, name)
         truth.retrace()
-        if truth.faults[fault].passing:
-            del truth.faults[fault]
+        if fault.passing:
+            del truth.faults[name]
 
-    def _trip(self, device: str, recloses: int) -> None:
-        self.operate(device, False)
-        if recloses:
-            self._reclosing[device] = attempt = object()
-            self._agenda.after(self._reclose_s, partial(self._reclose, device, attempt, recloses - 1))
+    def _generators(self, island: Island) -> Iterator[str]:
+        """The rotating machines that feed a fault in an island. An inverter gives too little to be seen."""
+        truth = self._truth
+        if self._protection.generators_feed_faults:
+            running = [name for name, unit in truth.units.items() if unit.mode and unit.spec.kind == "engine"]
+            running += [name for name in truth.model.uncontrolled if name.startswith("generator.")]
+            yield from (name for name in running if truth.section_of(name) in island.fed_by)
+
+    def _trip(self, device: str, name: str, shot: int | None) -> None:
+        truth, fault = self._truth, self._truth.faults[name]
+        if device in truth.model.fuses:
+            self.operate(device, False)
+            self._blown[device] = name
+            self._record.note("trip", device, "blew its fuse")
+            self._on_trip()
+            return
+        recloses = self._protection.recloses if fault.recloses is None else fault.recloses
+        if shot is None or shot >= recloses or device in truth.hot_lines or device in truth.model.breakers:
+            shot = None
+        if fault.phase and self._opens_one_pole(device, fault):
+            truth.open_poles[device], truth.causes[device] = fault.phase, "overcurrent"
+            if shot is None:
+                truth.lockouts.add(device)
+            self._record.note("trip", device, f"{'locked out' if shot is None else 'tripped'} on one phase")
+        elif shot is None:
+            self.lock_out(device, "overcurrent")
         else:
-            self._truth.lockouts.add(device)
-        self._record.note("trip", device, "tripped" if recloses else "tripped and locked out")
+            self._open(device, "overcurrent")
+            self._record.note("trip", device, "tripped")
+        if shot is not None:
+            dead_s = self._dead_s[min(shot, len(self._dead_s) - 1)]
+            self._time(device, dead_s, partial(self._reclose, device, shot + 1))
         self._on_trip()
 
-    def _reclose(self, device: str, attempt: object, recloses: int) -> None:
-        if self._reclosing.get(device) is attempt:
+    def _opens_one_pole(self, device: str, fault: Fault) -> bool:
+        truth = self._truth
+        able = (
+            device in self._single_phase and device not in truth.hot_lines and device not in truth.open_poles
+        )
+        return able and truth.model.switches[device].nodes > {fault.phase}
+
+    def _time(self, device: str, delay_s: float, task: Callable[[], None]) -> None:
+        def expire() -> None:
+            if self._timers.get(device) is timer:
+                del self._timers[device]
+                task()
+
+        self._timers[device] = timer = object()
+        self._agenda.after(delay_s, expire)
+
+    def _reclose(self, device: str, shot: int) -> None:
+        if device in self._truth.hot_lines:
+            self.lock_out(device, "overcurrent")
+        else:
             self.operate(device, True)
             self._record.note("reclose", device, "reclosed")
             self._on_trip()
-            self.follow(recloses=recloses)
+        self.follow(shot)
 
     def _lose_source(self, island: Island, fault: str) -> None:
         truth, source = self._truth, island.sources[0]
@@ -161,23 +257,24 @@ class Switchgear:
         self._record.note("trip", source, f"tripped on the fault at {fault}")
         self._on_trip()
         if truth.faults[fault].passing:
-            self._agenda.after(self._reclose_s, partial(self._restore_source, source))
+            self._time(source, self._dead_s[0], partial(self._restore_source, source))
 
     def _restore_source(self, source: str) -> None:
         self._truth.tripped.pop(source, None)
         self._on_trip()
         self.follow()
 
-    def _time_indicators(self) -> None:
-        truth, wait_s = self._truth, INDICATOR_STEPS * self._step_s
-        for name in truth.indicators:
-            if name not in truth.closed or not truth.is_live(name):
-                self._resetting.pop(name, None)
-            elif name not in self._resetting:
-                self._resetting[name] = since = self._agenda.now
-                self._agenda.after(wait_s, partial(self._reset_indicator, name, since))
+    def _time_dropouts(self) -> None:
+        """The timer runs from the loss of supply, so a switch that is closed while dead stays closed."""
+        truth, wait_s = self._truth, self._protection.dropout_s
+        for name, had_voltage in self._had_voltage.items():
+            self._had_voltage[name] = truth.is_live(name)
+            if had_voltage and name in truth.closed and not truth.is_live(name):
+                self._time(
+                    name, self._step_s / 5 if wait_s is None else wait_s, partial(self._drop_out, name)
+                )
 
-    def _reset_indicator(self, name: str, since: float) -> None:
-        if self._resetting.get(name) == since:
-            del self._resetting[name]
-            self._truth.indicators.pop(name, None)
+    def _drop_out(self, name: str) -> None:
+        if not self._truth.is_live(name) and name not in self._truth.stuck:
+            self._open(name, "loss_of_voltage")
+            self._record.note("trip", name, "dropped out on loss of voltage")

@@ -6,10 +6,13 @@ import numpy as np
 
 from ssr.adapters.simulator.agenda import Agenda
 from ssr.adapters.simulator.link import Link, Payload
+from ssr.adapters.simulator.model import matching
 from ssr.adapters.simulator.physics import Physics
+from ssr.adapters.simulator.transducers import Transducers
 from ssr.adapters.simulator.truth import Truth
 from ssr.adapters.simulator.units import Unit
-from ssr.config.scenario import Telemetry as Settings
+from ssr.config.field_events import Misreport
+from ssr.config.scenario import Scenario
 from ssr.config.topics import to_topic
 
 TICK_S = 0.001
@@ -18,10 +21,19 @@ TICK_S = 0.001
 
 class Telemetry:
     def __init__(
-        self, truth: Truth, physics: Physics, link: Link, agenda: Agenda, settings: Settings
+        self, truth: Truth, physics: Physics, link: Link, agenda: Agenda, scenario: Scenario
     ) -> None:
         self._truth, self._physics, self._link, self._agenda = truth, physics, link, agenda
-        self._settings = settings
+        self._settings = settings = scenario.telemetry
+        model, wanted = truth.model, settings.fault_indicators
+        self.indicating = set(
+            matching(wanted if isinstance(wanted, tuple) else ["*"] * wanted, model.switches)
+        )
+        """The switches that have an indicator point."""
+        unlisted = [name for name in model.capacitors if name not in model.breakers]
+        self._positioned = matching(settings.positions, [*model.manual, *unlisted])
+        self._transducers = Transducers(truth, physics, agenda, scenario)
+        self.misreports: list[tuple[str, Misreport]] = []
         self._said: dict[str, Payload] = {}
         self._stamps: dict[str, float] = {}
         self._outages: dict[str, Payload] = {}
@@ -36,6 +48,7 @@ class Telemetry:
 
     def ask_all(self) -> None:
         self._said.clear()
+        self._transducers.forget()
 
     def ask_meters(self) -> None:
         self._meters_due = True
@@ -59,7 +72,13 @@ class Telemetry:
         switched = self.report_switches()
         truth = self._truth
         for name in truth.model.substations:
-            self._say("scada", name, {"live": name in truth.live_substations})
+            state: Payload = {"live": name in truth.live_substations}
+            if "load_shed" in self._settings.relay_points:
+                state["load_shed"] = truth.is_shedding(name)
+            self._say("scada", name, state | self._transducers.read(name))
+        for name in self._positioned:
+            closed = name in truth.closed if name in truth.model.manual else self._physics.bank_is_on(name)
+            self._say("scada", name, {"closed": closed})
         for name, tap in truth.taps.items():
             self._say("scada", name, {"tap": tap} | self._local(name))
         for name, unit in truth.units.items():
@@ -73,10 +92,7 @@ class Telemetry:
     def report_switches(self) -> bool:
         truth, said = self._truth, False
         for name in truth.model.switches:
-            state = {"closed": name in truth.closed, "lockout": name in truth.lockouts}
-            if self._settings.fault_indicators:
-                state["fault_seen"] = name in truth.indicators
-            said |= self._say("scada", name, state | {"local": name in truth.local})
+            said |= self._say("scada", name, self._switch_report(name) | self._transducers.read(name))
         for name in truth.model.breakers:
             said |= self._say("scada", name, {"closed": name in truth.closed, "local": name in truth.local})
         return said
@@ -85,7 +101,26 @@ class Telemetry:
         self._stamps[topic] = ts = max(self._agenda.now, self._stamps.get(topic, -np.inf) + TICK_S)
         self._link.report(element, topic, {"ts": ts, **fields})
 
+    def _switch_report(self, name: str) -> Payload:
+        truth, points = self._truth, self._settings.relay_points
+        closed = name in truth.closed
+        report: Payload = {"closed": closed, "lockout": name in truth.lockouts} | self._local(name)
+        if "closed_by_phase" in points and len(truth.model.switches[name].nodes) == 3:
+            report["closed"] = [closed and truth.open_poles.get(name) != phase for phase in (1, 2, 3)]
+        if name in self.indicating:
+            report["fault_seen"] = name in truth.indicators
+            if "fault_direction" in points and name in truth.indicators:
+                report["fault_direction"] = "forward" if truth.indicators[name].forward else "reverse"
+        if "trip_cause" in points and name in truth.causes:
+            report["trip_cause"] = truth.causes[name]
+        if "hot_line" in points:
+            report["hot_line"] = name in truth.hot_lines
+        return report
+
     def _say(self, channel: str, element: str, fields: Payload) -> bool:
+        for name, error in self.misreports:
+            if name == element and error.point in fields:
+                fields[error.point] = _misread(fields[error.point], error)
         topic = f"{channel}/{to_topic(element)}"
         if self._said.get(topic) == fields:
             return False
@@ -109,6 +144,12 @@ class Telemetry:
                 yield load, {"powered": True, **finite}
             else:
                 yield load, {"powered": False}
+
+
+def _misread(true: float | list[float], error: Misreport) -> object:
+    if isinstance(true, list):
+        return [_misread(each, error) for each in true]
+    return error.value if error.scale is None else true * error.scale
 
 
 def _unit_report(unit: Unit) -> Payload:

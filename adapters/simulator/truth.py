@@ -1,20 +1,36 @@
 """The true state of the field, which telemetry only reports."""
 
 from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ssr.adapters.simulator.model import Island, Model, trace
 from ssr.adapters.simulator.units import Unit
-from ssr.config.scenario import Fault
+from ssr.config.field_events import Fault
+
+Cause = Literal["overcurrent", "differential", "under_frequency", "load_shed", "loss_of_voltage", "manual"]
+
+
+class Sighting(NamedTuple):
+    fault: str
+    forward: bool
+    """Whether its current ran from the line's first bus to its second."""
+
+
+class Clearance(NamedTuple):
+    """Sections that must stay dead."""
+
+    kind: Literal["crew", "shed"]
+    sections: frozenset[int]
 
 
 @dataclass(eq=False)
 class Truth:
     model: Model
     closed: set[str]
-    """Remote switches, loads and capacitors."""
+    """Switches, fuses, and the loads and capacitors that take commands."""
     units: dict[str, Unit]
     taps: dict[str, int]
     faults: dict[str, Fault] = field(default_factory=dict)
@@ -24,8 +40,15 @@ class Truth:
     tripped: dict[str, str] = field(default_factory=dict)
     """Substations that a fault keeps off, each with that fault."""
     lockouts: set[str] = field(default_factory=set)
-    indicators: dict[str, str] = field(default_factory=dict)
+    open_poles: dict[str, int] = field(default_factory=dict)
+    """Switches that are closed but for this phase."""
+    causes: dict[str, Cause] = field(default_factory=dict)
+    """Of each switch's last opening."""
+    indicators: dict[str, Sighting] = field(default_factory=dict)
     """The switches that show a fault, each with the last that it saw."""
+    hot_lines: set[str] = field(default_factory=set)
+    clearances: dict[str, Clearance] = field(default_factory=dict)
+    """By the switch that made them dead, or the substation that sheds."""
     local: set[str] = field(default_factory=set)
     stuck: list[str] = field(default_factory=list)
     islands: dict[int, Island] = field(default_factory=dict)
@@ -46,6 +69,38 @@ class Truth:
         self.live[list(self.islands)] = True
         self.supplied: NDArray[np.bool_] = self.live[self._load_section]
         self.supplied[[index for index, name in self._breakers if name not in self.closed]] = False
+        self.lost_phases = self._lost_phases()
+        for index, load in enumerate(self.model.loads.values() if self.lost_phases else ()):
+            self.supplied[index] &= load.phases.isdisjoint(self.lost_phases.get(load.section, ()))
+
+    def _lost_phases(self) -> dict[int, set[int]]:
+        """For each live section behind an open pole."""
+        lost = {
+            section: {self.open_poles[name] for name in island.path_to(section) if name in self.open_poles}
+            for section, island in (self.islands.items() if self.open_poles else ())
+        }
+        return {section: phases for section, phases in lost.items() if phases}
+
+    @property
+    def sound(self) -> NDArray[np.bool_]:
+        """By section: live on every phase."""
+        sound = self.live.copy()
+        sound[list(self.lost_phases)] = False
+        return sound
+
+    def live_faults(self) -> list[str]:
+        """Those that draw current. A unit's own breaker keeps its fault off the feeder."""
+        return [
+            name
+            for name, fault in self.faults.items()
+            if self.is_live(name)
+            and name not in self.units
+            and (name in self.closed or name not in self.model.breakers)
+            and fault.phase not in self.lost_phases.get(self.section_of(name), ())
+        ]
+
+    def is_shedding(self, substation: str) -> bool:
+        return substation in self.clearances
 
     @property
     def live_substations(self) -> list[str]:
@@ -67,7 +122,7 @@ class Truth:
     @property
     def is_normal(self) -> bool:
         """Whether the switches stand as in the model, with no island on a unit."""
-        moved = (self.closed ^ self.model.normally_closed) & self.model.switches.keys()
+        moved = (self.closed ^ self.model.normally_closed) & self.model.links.keys()
         return not moved and all(unit.mode != "forming" for unit in self.units.values())
 
     def each_island(self) -> list[Island]:

@@ -2,8 +2,9 @@ import pytest
 
 from ssr.adapters.simulator.field import Field
 from ssr.config.errors import InputError
+from ssr.config.field_events import Fault
 from ssr.config.loading import load_site
-from ssr.config.scenario import Fault, load_scenario
+from ssr.config.scenario import load_scenario
 
 TEXT = 'version = 1\ndescription = "Arbre tombé"\n[[event]]\nat_s = 5\nkind = "fault"\nelement = "Line.N1"\n'
 

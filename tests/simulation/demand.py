@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ssr.config import scenario as events
+from ssr.config import field_events as events
 from ssr.config.site import Demand
 from tests.simulation.rig import START, Rig
 

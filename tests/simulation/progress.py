@@ -1,6 +1,6 @@
 """Once the trouble has stopped: is there load that could be restored and is not? A search of the truth."""
 
-from ssr.config import scenario as events
+from ssr.config import field_events as events
 
 SPARE = 1.25
 """A unit is expected to take a load only if it has this much room for it."""

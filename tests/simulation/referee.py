@@ -115,7 +115,7 @@ class Referee:
             was = self._told.get(name)
             self._told[name] = payload | {"at": min(payload["ts"], now)}
             if self._fresh(name):
-                fault = truth.indicators.get(name)
+                fault = truth.indicators.get(name, (None,))[0]
                 if (
                     fault
                     and (payload.get("fault_seen") or payload.get("lockout"))
@@ -251,7 +251,7 @@ class Referee:
         section = self._model.section_of[fault]
         return any(
             other != fault and section in self._model.switches[name].ends
-            for name, other in self._truth.indicators.items()
+            for name, (other, _) in self._truth.indicators.items()
         )
 
     def _looks_like_protection(self, switch):

@@ -10,7 +10,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from ssr.config import scenario as events
+from ssr.config import field_events as events
 from tests.simulation.feeders import seeded_site
 from tests.simulation.progress import left_dark, unfounded
 from tests.simulation.rig import Rig, required_only

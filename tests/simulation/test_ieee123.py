@@ -2,7 +2,7 @@
 
 import pytest
 
-from ssr.config import scenario as events
+from ssr.config import field_events as events
 from ssr.config.loading import load_site
 from ssr.config.site import Site
 from tests.simulation.rig import Rig, required_only

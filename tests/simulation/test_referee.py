@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ssr.config import scenario as events
+from ssr.config import field_events as events
 from ssr.config.site import Site
 from ssr.controller.outage import causes
 from ssr.controller.planning import cycles

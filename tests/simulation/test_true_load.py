@@ -2,7 +2,7 @@
 
 import pytest
 
-from ssr.config import scenario as events
+from ssr.config import field_events as events
 from ssr.config.site import Site
 from tests.simulation.demand import restoration
 from tests.simulation.rig import Rig

@@ -3,7 +3,7 @@
 import heapq
 from itertools import count
 
-from ssr.config import scenario as events
+from ssr.config import field_events as events
 
 TROUBLE_STEPS = 10
 """All trouble begins and ends within this many steps. Faults, tags and crews stay until they are seen to."""

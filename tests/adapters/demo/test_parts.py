@@ -8,8 +8,9 @@ from ssr.adapters.demo.pace import Pace
 from ssr.adapters.demo.plot import choose, default_event, shortfall
 from ssr.adapters.demo.story import Story
 from ssr.config.errors import InputError
+from ssr.config.field_events import Fault, Supply, Tag
 from ssr.config.loading import CASES
-from ssr.config.scenario import Expect, Fault, Supply, Tag
+from ssr.config.scenario import Expect
 from ssr.config.site import Control
 from tests.adapters.simulator.yard import GEN, Desk, yard_site
 

@@ -5,8 +5,8 @@ import pytest
 from ssr.adapters.simulator.field import Field
 from ssr.adapters.sites import open_site
 from ssr.config.errors import InputError
+from ssr.config.field_events import Fault, LoadChange, Supply
 from ssr.config.loading import load_site
-from ssr.config.scenario import Fault, LoadChange, Supply
 from ssr.config.site import Site
 from tests.adapters.simulator.yard import GEN, Desk, yard_site
 from tests.needs import reference
@@ -163,7 +163,7 @@ def assert_agrees_with_the_planner(site):
         pairs = {
             (section, feeder.block_of[n]) for n, section in model.section_of.items() if n in feeder.block_of
         }
-        assert len(pairs) == model.sections == len(feeder.blocks)
+        assert len(pairs) == model.sections == len(feeder.blocks) + len(model.fuses)
         assert field.truth.total_kw == pytest.approx(sum(block.load_kw for block in feeder.blocks))
         field.advance(300)
         assert field.violations == []

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from ssr.adapters.simulator.field import Field
+from ssr.config.field_events import Comms, Fault, Local, Manual, Repair, Request, Slow, Stuck, Tag
 from ssr.config.loading import load_site
-from ssr.config.scenario import Comms, Fault, Local, Manual, Repair, Request, Slow, Stuck, Tag
 from tests.adapters.simulator.yard import GEN, Desk, yard_site
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ssr.config.scenario import Fault, Repair, Stuck, Supply, Tag
+from ssr.config.field_events import Fault, Repair, Stuck, Supply, Tag
 from tests.adapters.simulator.yard import GEN, Desk, yard_site
 
 FOLLOWER = {"name": "follower", "bus": "b", "p_kw": [0, 300]}

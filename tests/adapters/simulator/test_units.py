@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from ssr.config.scenario import LoadChange, UnitTrip
+from ssr.config.field_events import LoadChange, UnitTrip
 from tests.adapters.simulator.yard import GEN, Desk, yard_site
 
 FOLLOWER = {"name": "follower", "bus": "c", "p_kw": [0, 500], "q_kvar": [-300, 300]}
