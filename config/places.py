@@ -60,11 +60,6 @@ def comparable(value: object) -> object:
     return value if isinstance(value, int | float) else None
 
 
-def as_word(text: str) -> str:
-    """One of our own words however it was typed: `Under-Frequency` is `under_frequency`."""
-    return text.strip().lower().replace(" ", "_").replace("-", "_")
-
-
 def parse_place(text: str) -> Place:
     source = text.removeprefix("$") if text[:2] in ("$", "$.", "$[") else text
     steps: list[str | int | Item | Guard] = []

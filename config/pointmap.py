@@ -3,59 +3,94 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from ssr.config.errors import InputError
 from ssr.config.gateway import CodecName, PointRow, is_topic
 from ssr.config.hints import hint
 from ssr.config.places import Place, Scalar, comparable, literal, parse_place
+from ssr.config.schema import choice
 from ssr.config.site import Site
 from ssr.config.tables import Row, Table, flag, read_table
 
 COMMAND = "command."
 UNKNOWN = "unknown"
+NONE = "none"
+"""A relay that shows no target: it gives no cause, or no direction."""
 
-PHASES = {total: tuple(f"{total}_{phase}" for phase in "abc") for total in ("kw", "kvar")}
+BY_PHASE = {
+    whole: tuple(f"{whole}_{phase}" for phase in "abc")
+    for whole in ("closed", "amps", "kw", "kvar", "voltage_pu")
+}
+PHASES = {whole: BY_PHASE[whole] for whole in ("kw", "kvar")}
+WHOLE = {part: whole for whole, parts in BY_PHASE.items() for part in parts}
+
 METER = ("powered", "kw", "kvar")
 OUTAGE = ("faulted", "tagged")
-FLAGS = (
-    "closed",
-    "open",
-    "fault_seen",
-    "lockout",
-    "local",
-    "running",
-    "available",
-    "live",
-    "powered",
-    *OUTAGE,
-)
-NUMBERS = ("kw", "kvar", *PHASES["kw"], *PHASES["kvar"], "soc", "tap", "voltage_pu")
 SET_POINTS = ("mode", "kw", "kvar", "voltage_pu", "tap")
 ENVELOPE = ("id", "step", "ts", "expires")
 """The fields of a command that ride along with the others and move nothing by themselves."""
 VERBS = ("open", "close", "start", "dispatch", "stop", "tap")
-FIELDS = (*FLAGS, *NUMBERS, "mode", *(COMMAND + name for name in ("action", *SET_POINTS, *ENVELOPE)))
+
+TARGETS: Mapping[str, tuple[str, ...]] = {
+    "trip_cause": (
+        "manual",
+        "under_frequency",
+        "load_shed",
+        "differential",
+        "overcurrent",
+        "loss_of_voltage",
+    ),
+    "fault_direction": ("forward", "reverse"),
+}
+"""What a relay shows of its last trip. The causes are in the order in which they outrank one another."""
+
+
+def with_phases(*wholes: str) -> tuple[str, ...]:
+    return tuple(name for whole in wholes for name in (whole, *BY_PHASE[whole]))
+
+
+POSITIONS = (*with_phases("closed"), "open")
+FLAGS = (
+    *POSITIONS,
+    *("fault_seen", "lockout", "local", "hot_line", "load_shed", "running", "available", "live", "powered"),
+    *OUTAGE,
+)
+NUMBERS = (*with_phases("amps", "kw", "kvar", "voltage_pu"), "soc", "tap")
+WORDS = ("mode", *TARGETS)
+FIELDS = (*FLAGS, *NUMBERS, *WORDS, *(COMMAND + name for name in ("action", *SET_POINTS, *ENVELOPE)))
+
+_TRUTH: Mapping[str, Scalar] = {"true": True, "false": False, UNKNOWN: UNKNOWN}
+
+
+def _themselves(*words: str) -> Mapping[str, Scalar]:
+    return {word: word for word in words}
+
+
+_MEANINGS: Mapping[str, Mapping[str, Scalar]] = {
+    **dict.fromkeys(FLAGS, _TRUTH),
+    **{field: {"closed": True, "open": False, **_TRUTH} for field in with_phases("closed")},
+    "running": {"running": True, "stopped": False, **_TRUTH},
+    "live": {"live": True, "dead": False, **_TRUTH},
+    "local": {"local": True, "remote": False, **_TRUTH},
+    "mode": _themselves("forming", "following", "stopped"),
+    **{field: _themselves(*words, NONE, UNKNOWN) for field, words in TARGETS.items()},
+    "command.mode": _themselves("forming", "following"),
+    "command.action": _themselves(*VERBS),
+}
+"""The words that may stand right of `=` in a field's value table."""
 
 DOUBLE_POINT = "0=unknown|1=open|2=closed|3=unknown"
 """As IEC 60870-5 and DNP3 number it: in transit, off, on, invalid."""
 
-_TRUTH: Mapping[str, Scalar] = {"true": True, "false": False, UNKNOWN: UNKNOWN}
-_MODES: Mapping[str, Scalar] = {"forming": "forming", "following": "following"}
-_MEANINGS: Mapping[str, Mapping[str, Scalar]] = {
-    **dict.fromkeys(FLAGS, _TRUTH),
-    "closed": {"closed": True, "open": False, **_TRUTH},
-    "running": {"running": True, "stopped": False, **_TRUTH},
-    "live": {"live": True, "dead": False, **_TRUTH},
-    "local": {"local": True, "remote": False, **_TRUTH},
-    "mode": {**_MODES, "stopped": "stopped"},
-    "command.mode": _MODES,
-    "command.action": {verb: verb for verb in VERBS},
-}
-"""The words that may stand right of `=` in a field's value table."""
+MAX_POINTS = 100_000
+MAX_CELL = 4096
+MAX_PROBLEMS = 100
 
 _REQUIRED = ("device", "field", "topic")
-_ENTRY = re.compile(r'\s*("[^"]*"|[^=|;,"]+?)\s*=\s*([^=|;,]+?)\s*(?:[|;,]|$)')
+_ENTRY = re.compile(r'\s*+("[^"]*+"|[^=|;,"]++)\s*+=([^=|;,]++)(?:[|;,]|$)')
+_TABLE = re.compile(f"(?:{_ENTRY.pattern})*+")
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -96,13 +131,17 @@ def read_points(site: Site) -> tuple[Point, ...]:
     points: list[Point] = []
     problems: list[str] = []
     inline = [(f"{site.origin}: gateway.point[{number}]", row) for number, row in enumerate(gateway.point, 1)]
-    for where, row in [*(_file_rows(gateway.points, problems) if gateway.points else ()), *inline]:
+    for where, row in chain(_file_rows(gateway.points, problems) if gateway.points else (), inline):
+        if len(problems) >= MAX_PROBLEMS:
+            break
         if not row.topic and not row.path:
             continue
         try:
             points.append(_point(where, row, gateway.codec))
         except ValueError as error:
-            problems.append(f"{where}: {row.device}: {error}")
+            problems.append(f"{where}: {row.device:.200}: {error}")
+    if len(problems) >= MAX_PROBLEMS:
+        problems[MAX_PROBLEMS:] = ["the rest of the point map was not checked"]
     if problems:
         raise InputError(*problems)
     return tuple(points)
@@ -111,6 +150,8 @@ def read_points(site: Site) -> tuple[Point, ...]:
 def _file_rows(path: Path, problems: list[str]) -> Iterator[tuple[str, PointRow]]:
     optional = [name for name in PointRow.model_fields if name not in _REQUIRED]
     table = read_table(path, _REQUIRED, optional, aliases={"metric": "path"})
+    if len(table.rows) > MAX_POINTS:
+        raise InputError(f"{path}: has {len(table.rows)} rows, over the limit of {MAX_POINTS}")
     for row in table.rows:
         try:
             yield table.where(row), _typed(table, row)
@@ -133,8 +174,13 @@ def _typed(table: Table, row: Row) -> PointRow:
 
 
 def _point(where: str, row: PointRow, codec: CodecName) -> Point:
+    for column, cell in row:
+        if isinstance(cell, str) and len(cell) > MAX_CELL:
+            raise ValueError(f"{column} has {len(cell)} characters, over the limit of {MAX_CELL}")
     if row.field not in FIELDS:
-        raise ValueError(f"unknown field {row.field!r}{hint(row.field, FIELDS)}")
+        if (field := choice(row.field, FIELDS)) is None:
+            raise ValueError(f"unknown field {row.field!r}{hint(row.field, FIELDS)}")
+        row = row.model_copy(update={"field": field})
     if not is_topic(row.topic):
         raise ValueError(f"topic {row.topic!r} must be one MQTT topic: printable text without '+' or '#'")
     _check_conversion(row)
@@ -185,17 +231,17 @@ def _check_sparkplug(row: PointRow) -> None:
 
 
 def _value_table(field: str, text: str) -> tuple[tuple[Scalar, Scalar], ...]:
-    if field == "closed" and text.lower() == "double":
+    if field in with_phases("closed") and text.lower() == "double":
         text = DOUBLE_POINT
-    if _ENTRY.sub("", text):
+    if not _TABLE.fullmatch(text):
         raise ValueError(
             f"values {text!r} must be pairs of the gateway's value and ours, as in 0=open|1=closed"
         )
     table: dict[object, tuple[Scalar, Scalar]] = {}
-    for raw, word in _ENTRY.findall(text):
-        if word.lower() not in _MEANINGS[field]:
-            raise ValueError(f"values: {word!r} is not one of {', '.join(_MEANINGS[field])}")
+    for raw, typed in _ENTRY.findall(text):
+        if (word := choice(typed, _MEANINGS[field])) is None:
+            raise ValueError(f"values: {typed.strip()!r} is not one of {', '.join(_MEANINGS[field])}")
         if comparable(raw) in table:
-            raise ValueError(f"values: {raw} is given twice")
-        table[comparable(raw)] = (literal(raw), _MEANINGS[field][word.lower()])
+            raise ValueError(f"values: {raw.strip()} is given twice")
+        table[comparable(raw)] = (literal(raw), _MEANINGS[field][word])
     return tuple(table.values())

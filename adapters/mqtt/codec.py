@@ -3,8 +3,9 @@
 Every `now` is Unix seconds. All methods but `is_bulk` are called from one thread at a time.
 """
 
+import json
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -15,6 +16,9 @@ from ssr.controller.outputs import Command
 Reason = Literal[
     "too_large", "too_deep", "malformed", "invalid", "unknown_point", "retained", "out_of_sequence"
 ]
+
+PROBE: Mapping[str, str | int] = {"id": "probe", "step": 0, "ts": 0, "expires": 0}
+"""A command's envelope alone, long expired."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +56,8 @@ class Decoded(NamedTuple):
     replies: Sequence[Message] = ()
     """To publish now or not at all. Never a command to a device."""
     drops: Sequence[Drop] = ()
+    renew: bool = False
+    """The connection needs a new session, since its will can be changed in no other way."""
 
 
 class Unsendable(Exception):
@@ -61,6 +67,8 @@ class Unsendable(Exception):
 class Codec(ABC):
     subscriptions: tuple[Subscription, ...]
     """To make again at each connect."""
+    surroundings: tuple[str, ...] = ()
+    """Wider filters, under which commissioning looks for points that the map leaves out."""
 
     @abstractmethod
     def is_bulk(self, topic: str) -> bool:
@@ -73,6 +81,10 @@ class Codec(ABC):
     @abstractmethod
     def encode(self, command: Command) -> Sequence[Message]:
         """Spell a command, to be published in order. Raise `Unsendable` with the reason if it cannot be."""
+
+    def probe(self, topic: str) -> bytes:
+        """A payload for a command's topic on which no gateway would act, to learn if the broker takes it."""
+        return json.dumps(PROBE).encode()
 
     def presence(self, now: float) -> Presence | None:
         """Called before each attempt to connect. A codec gives one always or never."""

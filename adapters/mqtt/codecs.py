@@ -7,13 +7,14 @@ from ssr.adapters.mqtt.devices import device_kinds
 from ssr.adapters.mqtt.mapcheck import checked_points
 from ssr.adapters.mqtt.mapped import MappedCodec
 from ssr.adapters.mqtt.native import NativeCodec
+from ssr.adapters.mqtt.polarity import suspicions
 from ssr.adapters.mqtt.starter import EXAMPLE
 from ssr.config.pointmap import Point
 from ssr.formulation.feeder.feeder import Feeder
 
 
 def open_codec(feeder: Feeder, *, survey: bool = False) -> Codec:
-    """A codec for a `survey` announces no presence, and also hears the points that the map leaves out."""
+    """A codec for a `survey` announces no presence, and names the points that the map leaves out."""
     return _codec(feeder, checked_points(feeder), survey)
 
 
@@ -29,7 +30,7 @@ def check_gateway(feeder: Feeder) -> list[str]:
     ]
     if examples := sum(point.topic.startswith(f"{EXAMPLE}/") for point in points):
         notes.append(f"{examples} points still have an example topic, which only `ssr simulate` speaks")
-    return notes
+    return [*notes, *suspicions(points)]
 
 
 def _codec(feeder: Feeder, points: Sequence[Point], survey: bool) -> Codec:
@@ -37,9 +38,7 @@ def _codec(feeder: Feeder, points: Sequence[Point], survey: bool) -> Codec:
     if site.gateway.codec == "native":
         return NativeCodec(site.name, kinds)
     if site.gateway.codec == "mapped":
-        return MappedCodec(site.name, kinds, points, survey=survey)
+        return MappedCodec(site.name, kinds, points, site.control.stale_after, survey=survey)
     from ssr.adapters.mqtt.sparkplug.host import SparkplugCodec
 
-    return SparkplugCodec(
-        site.name, kinds, points, None if survey else site.gateway.host_id or f"ssr-{site.name}"
-    )
+    return SparkplugCodec(site.name, kinds, points, site.gateway.host_id or f"ssr-{site.name}", survey=survey)

@@ -12,12 +12,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from ssr.adapters.mqtt.assembler import report_field
 from ssr.adapters.mqtt.client import Connection
 from ssr.adapters.mqtt.codec import Decoded
 from ssr.adapters.mqtt.codecs import open_codec
 from ssr.adapters.mqtt.devices import status_needs
 from ssr.adapters.mqtt.mapcheck import checked_points
-from ssr.adapters.mqtt.readings import report_field
 from ssr.config.pointmap import FLAGS, NUMBERS
 from ssr.controller.events import Meter, Outage, Report
 from ssr.formulation.feeder.feeder import Feeder

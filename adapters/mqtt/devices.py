@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Literal
 
+from ssr.config.pointmap import METER, NUMBERS, Point
 from ssr.formulation.feeder.feeder import Feeder
 
 Kind = Literal[
     "switch", "manual_switch", "switchable", "capacitor", "generator", "substation", "regulator", "bus"
 ]
 """A `capacitor` takes no commands. One that does is `switchable`, like a load."""
+SWITCHES: tuple[Kind, ...] = ("switch", "manual_switch")
 
 STATE_FIELD: Mapping[Kind, str] = {
     "switch": "closed",
@@ -36,6 +38,27 @@ def device_kinds(feeder: Feeder) -> dict[str, Kind]:
         "bus": [f"bus.{bus}" for bus in feeder.network.buses],
     }
     return {name: kind for kind, names in groups.items() for name in names}
+
+
+def is_meter(point: Point, kinds: Mapping[str, Kind]) -> bool:
+    on_load = point.device.startswith("load.") and kinds.get(point.device) != "generator"
+    return on_load and not point.command and point.field in METER
+
+
+def is_flow(point: Point, kinds: Mapping[str, Kind]) -> bool:
+    """A measurement at a switch or a substation. The device's state is known without it."""
+    return point.field in NUMBERS and kinds.get(point.device) in (*SWITCHES, "substation")
+
+
+def phase_count(feeder: Feeder, device: str) -> int:
+    """Of a switch or a substation. A neutral is no phase."""
+    network = feeder.network
+    if switch := feeder.switches.get(device):
+        nodes = network.branches[switch.branch].nodes
+        nodes = nodes[: len(nodes) // 2]
+    else:
+        nodes = next(source.nodes for source in network.sources if source.name == device)
+    return len({1, 2, 3} & set(network.node_phase[nodes[nodes >= 0]].tolist()))
 
 
 def status_needs(feeder: Feeder) -> dict[str, str]:

@@ -1,37 +1,52 @@
 """A point map against its feeder: nothing unknown, nothing missing, and no point with two owners."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from ssr.adapters.mqtt.devices import Kind, command_needs, device_kinds, status_needs
+from ssr.adapters.mqtt.assembler import report_field
+from ssr.adapters.mqtt.devices import (
+    SWITCHES,
+    Kind,
+    command_needs,
+    device_kinds,
+    is_flow,
+    is_meter,
+    phase_count,
+    status_needs,
+)
+from ssr.adapters.mqtt.polarity import contradictions
 from ssr.config.errors import InputError
 from ssr.config.hints import hint
 from ssr.config.places import Guard, Item, Place, comparable, put
-from ssr.config.pointmap import COMMAND, ENVELOPE, METER, OUTAGE, PHASES, VERBS, Point, read_points
+from ssr.config.pointmap import (
+    COMMAND,
+    ENVELOPE,
+    MAX_PROBLEMS,
+    METER,
+    OUTAGE,
+    POSITIONS,
+    TARGETS,
+    VERBS,
+    WHOLE,
+    Point,
+    read_points,
+    with_phases,
+)
 from ssr.formulation.feeder.feeder import Feeder
 
-MAX_PROBLEMS = 100
-
+_FLOWS = with_phases("amps", "kw", "kvar")
+_SWITCH = (*POSITIONS, "fault_seen", "lockout", "local", "hot_line", *TARGETS, *_FLOWS)
 _STATUS: Mapping[Kind, tuple[str, ...]] = {
-    "switch": ("closed", "open", "fault_seen", "lockout", "local"),
-    "manual_switch": ("closed", "open"),
-    "switchable": ("closed", "open", "local"),
-    "capacitor": ("closed", "open"),
-    "generator": (
-        "running",
-        "available",
-        "local",
-        "mode",
-        "soc",
-        "kw",
-        "kvar",
-        *PHASES["kw"],
-        *PHASES["kvar"],
-    ),
-    "substation": ("live",),
+    "switch": _SWITCH,
+    "manual_switch": _SWITCH,
+    "switchable": (*POSITIONS, "local"),
+    "capacitor": (*POSITIONS, "local"),
+    "generator": ("running", "available", "local", "mode", "soc", *with_phases("kw", "kvar")),
+    "substation": ("live", "load_shed", *_FLOWS, *with_phases("voltage_pu")),
     "regulator": ("tap", "local"),
     "bus": ("voltage_pu",),
 }
+_STATION_WIDE = ("local", "hot_line", "load_shed")
 _COMMANDS: Mapping[Kind | None, tuple[str, ...]] = {
     "switch": ("action", *ENVELOPE),
     "switchable": ("action", *ENVELOPE),
@@ -49,7 +64,9 @@ def checked_points(feeder: Feeder) -> tuple[Point, ...]:
     problems = [
         *_strangers(points, feeder, kinds),
         *_repeats(points),
+        *_phases(points, feeder, kinds),
         *_shared(points),
+        *contradictions(points),
         *(_unwritable(points, feeder.site.name) if gateway.codec == "mapped" else _split(points, kinds)),
         *(f"{gateway.points or feeder.site.origin}: {gap}" for gap in _gaps(points, feeder, kinds)),
     ]
@@ -58,10 +75,6 @@ def checked_points(feeder: Feeder) -> tuple[Point, ...]:
     if problems:
         raise InputError(*problems)
     return points
-
-
-def is_meter(point: Point, kinds: Mapping[str, Kind]) -> bool:
-    return not point.command and point.field in METER and kinds.get(point.device) != "generator"
 
 
 def _strangers(points: Sequence[Point], feeder: Feeder, kinds: Mapping[str, Kind]) -> Iterator[str]:
@@ -78,26 +91,40 @@ def _strangers(points: Sequence[Point], feeder: Feeder, kinds: Mapping[str, Kind
             allowed = (*(_STATUS[kind] if kind else ()), *METER * device.startswith("load."), *OUTAGE)
         if point.field not in allowed:
             prefix = COMMAND * point.command
-            others = ", ".join(prefix + field for field in allowed)
+            others = ", ".join(prefix + field for field in allowed if field not in WHOLE)
             why = f"it has {others}" if kind and allowed else "the site file does not make it remote"
             yield f"{point.where}: {device} has no {prefix}{point.field}: {why}"
 
 
 def _repeats(points: Sequence[Point]) -> Iterator[str]:
-    """A command may write one field to many places, and a load have a meter on each of many topics."""
+    """A command may write to many places, a relay show many targets, and a load have many meters."""
     first: dict[tuple[str, ...], Point] = {}
     for point in points:
         meter = point.topic if point.device.startswith("load.") and point.field in METER else ""
         if (
-            not point.command
+            not (point.command or point.field in TARGETS)
             and (other := first.setdefault((point.device, point.field, meter), point)) != point
         ):
             yield f"{point.where}: {point.device} already has a point for {point.field}, at {other.where}"
     for (device, field, _), point in first.items():
         if field == "open" and (device, "closed", "") not in first:
             yield f"{point.where}: open is the second contact of a pair: {device} needs closed too"
-        if field[:-2] in PHASES and (device, field[:-2], "") in first:
-            yield f"{point.where}: give {device} either {field[:-2]} or its phases, not both"
+        if field in WHOLE and (device, WHOLE[field], "") in first:
+            yield f"{point.where}: give {device} either {WHOLE[field]} or its phases, not both"
+
+
+def _phases(points: Sequence[Point], feeder: Feeder, kinds: Mapping[str, Kind]) -> Iterator[str]:
+    """One pole would be taken for the whole switch, and one phase's power for the total."""
+    counted = (*SWITCHES, "substation")
+    parts = [point for point in points if point.field in WHOLE and kinds.get(point.device) in counted]
+    counts = Counter((point.device, WHOLE[point.field]) for point in parts)
+    for point in parts:
+        whole = WHOLE[point.field]
+        count = counts.pop((point.device, whole), None)
+        if count is None or (count == 1 and whole in ("amps", "voltage_pu")):
+            continue
+        if count != (phases := phase_count(feeder, point.device)):
+            yield f"{point.where}: {point.device} has {phases} phases, but {whole} is mapped for {count}"
 
 
 def _shared(points: Sequence[Point]) -> Iterator[str]:
@@ -114,7 +141,7 @@ def _shared(points: Sequence[Point]) -> Iterator[str]:
         for point in sharing:
             owner = first.setdefault(tuple(guards[point][key] for key in keys), point)
             rivals = owner.device != point.device or (point.command and owner.field != point.field)
-            if rivals and not owner.field == point.field == "local":
+            if rivals and not (owner.field == point.field and point.field in _STATION_WIDE):
                 both = f"{point.device} {point.field} and {owner.device} {owner.field} ({owner.where})"
                 yield f"{point.where}: {both} are on one point, {point.address}"
 
@@ -155,14 +182,16 @@ def _split(points: Sequence[Point], kinds: Mapping[str, Kind]) -> Iterator[str]:
     """A device is known or unknown as a whole, so its status must live and die with one edge node."""
     first: dict[str, Point] = {}
     for point in points:
-        if not (point.command or point.field in OUTAGE or is_meter(point, kinds)):
+        if not (point.command or point.field in OUTAGE or is_meter(point, kinds) or is_flow(point, kinds)):
             other = first.setdefault(point.device, point)
             if other.topic.split("/")[:2] != point.topic.split("/")[:2]:
                 yield f"{point.where}: {point.device} has status on another edge node too, at {other.where}"
 
 
 def _gaps(points: Sequence[Point], feeder: Feeder, kinds: Mapping[str, Kind]) -> Iterator[str]:
-    status = {(point.device, point.field) for point in points if not point.command}
+    status = {
+        (point.device, report_field(point)) for point in points if not point.command and point.field != "open"
+    }
     writable: dict[str, set[str]] = defaultdict(set)
     for point in points:
         if point.command:

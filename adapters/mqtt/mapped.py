@@ -3,15 +3,17 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
+from ssr.adapters.mqtt.assembler import Assembler
 from ssr.adapters.mqtt.client import Message
-from ssr.adapters.mqtt.codec import Codec, Decoded, Drop, Subscription
+from ssr.adapters.mqtt.codec import PROBE, Codec, Decoded, Drop, Subscription
 from ssr.adapters.mqtt.devices import Kind
 from ssr.adapters.mqtt.native import NativeCodec
 from ssr.adapters.mqtt.payloads import MAX_GATEWAY_BYTES, Refused, drop, parse_json, unix_seconds
-from ssr.adapters.mqtt.readings import Assembler, Reading, read
+from ssr.adapters.mqtt.readings import Reading, read
 from ssr.adapters.mqtt.writes import CommandPoints
 from ssr.config.places import MISSING, Document, Guard, Place, comparable, put, serialise
 from ssr.config.pointmap import OUTAGE, Point
@@ -20,9 +22,6 @@ from ssr.controller.outputs import Command
 
 GOOD = (True, "good", 192)
 """192 is good in OPC, from which many gateways take their quality."""
-
-CAUTIONS = {"local": True, "available": False, "faulted": True, "tagged": True}
-"""Values that forbid something. They stand until they are withdrawn, so their age does not matter."""
 
 _BARE_WORD = re.compile(r'[^\x00-\x1f{}\[\]"]{1,64}')
 
@@ -48,13 +47,17 @@ class _Topic:
 
 
 class MappedCodec(Codec):
-    """With `survey` it also listens beside the map's topics, to find those that the map leaves out."""
-
     def __init__(
-        self, site: str, kinds: Mapping[str, Kind], points: Sequence[Point], *, survey: bool = False
+        self,
+        site: str,
+        kinds: Mapping[str, Kind],
+        points: Sequence[Point],
+        stale_after_s: float,
+        *,
+        survey: bool = False,
     ) -> None:
         self._native = NativeCodec(site, kinds, scada=False)
-        self._assembler = Assembler(points, kinds, survey=survey)
+        self._assembler = Assembler(points, kinds, survey=survey, stale_after_s=stale_after_s)
         self._commands = CommandPoints(points)
         self._command_topics = {point.topic for point in points if point.command}
         status = [point for point in points if not point.command]
@@ -64,11 +67,11 @@ class MappedCodec(Codec):
         self._bulk = self._status.keys() - {
             each.topic for each in status if each not in self._assembler.meters
         }
-        topics = (
-            sorted({f"{topic.partition('/')[0]}/#" for topic in self._status}) if survey else self._status
+        own = (
+            Subscription(topic, int(topic not in self._bulk), topic in self._bulk) for topic in self._status
         )
-        own = (Subscription(topic, int(topic not in self._bulk), topic in self._bulk) for topic in topics)
         self.subscriptions = (*self._native.subscriptions, *own)
+        self.surroundings = tuple(sorted({f"{topic.partition('/')[0]}/#" for topic in self._status}))
 
     def is_bulk(self, topic: str) -> bool:
         return topic in self._bulk or self._native.is_bulk(topic)
@@ -105,6 +108,14 @@ class MappedCodec(Codec):
             publications.append(Message(topic, serialise(root), qos=int(expires)))
         return publications
 
+    def probe(self, topic: str) -> bytes:
+        root = None
+        for point in self._commands.envelope(topic):
+            # Devices that share the topic may each put a tag of their own in one place.
+            with suppress(ValueError):
+                root = put(root, point.place, PROBE[point.field])
+        return serialise(root if isinstance(root, dict | list) else {})
+
 
 def _parse(payload: bytes) -> Any:
     """JSON, or a bare word such as OPEN."""
@@ -124,7 +135,7 @@ def _reading(
     good = point.quality is None or comparable(document.at(point.quality)) in GOOD
     quality: Quality = "good" if good else "bad"
     reading = read(point, raw, ts, quality, drops)
-    if retained and reading.quality == "good" and CAUTIONS.get(point.field, "") == reading.value:
+    if retained and reading.forbids:
         return reading if point.field in OUTAGE else reading._replace(ts=now)
     if retained and point.time is None:
         raise Refused("retained", "a retained value with no time could be of any age")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from statistics import fmean
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
     AfterValidator,
@@ -17,7 +17,7 @@ from pydantic import (
 
 from ssr.adapters.mqtt.devices import Kind
 from ssr.adapters.mqtt.payloads import unix_seconds
-from ssr.config.places import as_word
+from ssr.config.schema import choice
 from ssr.controller.events import Direction, Quality, TripCause
 from ssr.formulation.state.snapshot import UnitMode
 
@@ -39,25 +39,18 @@ def position(poles: Sequence[object]) -> Position:
     return all(poles) or ("some_phases" if any(poles) else False)
 
 
-def _word(value: Any) -> Any:
-    return as_word(value) if isinstance(value, str) else value
+def _in_any_case(words: Any) -> BeforeValidator:
+    return BeforeValidator(lambda value: choice(value, get_args(words)) if isinstance(value, str) else value)
 
 
-def _balanced(phases: tuple[float, ...]) -> float:
+def balanced(phases: Sequence[float]) -> float:
     if max(phases) - min(phases) > MAX_SPREAD_PU:
         raise ValueError("the phases disagree")
     return fmean(phases)
 
 
 def _quality(value: Any) -> Any:
-    return "good" if value is None else _word(value)
-
-
-def _mode(value: Any) -> Any:
-    """A unit at rest may call its mode anything, such as "off"."""
-    if isinstance(value, str):
-        return as_word(value) if as_word(value) in ("forming", "following") else None
-    return value
+    return value.strip().lower() if isinstance(value, str) else "good" if value is None else value
 
 
 def _phases(value: Any) -> Any:
@@ -114,7 +107,8 @@ class GeneratorReport(Stamped):
     running: bool | None = None
     available: bool | None = None
     local: bool | None = None
-    mode: Annotated[UnitMode | None, BeforeValidator(_mode)] = None
+    mode: Annotated[UnitMode | None, _in_any_case(UnitMode)] = None
+    """A unit at rest may call its mode anything, such as "off"."""
     kw: Phases | None = None
     kvar: Phases | None = None
     soc: Share | None = None
@@ -169,14 +163,14 @@ _FLOWS = _alone(
     amps=Annotated[tuple[Current, ...], _BY_PHASE, BeforeValidator(_phases)], kw=Phases, kvar=Phases
 )
 _RELAY = _alone(
-    trip_cause=Annotated[TripCause, BeforeValidator(_word)],
-    fault_direction=Annotated[Direction, BeforeValidator(_word)],
+    trip_cause=Annotated[TripCause, _in_any_case(TripCause)],
+    fault_direction=Annotated[Direction, _in_any_case(Direction)],
     hot_line=bool,
 )
 _SOURCE = _alone(
     load_shed=bool,
     voltage_pu=Annotated[
-        tuple[SourceVoltage, ...], _BY_PHASE, BeforeValidator(_phases), AfterValidator(_balanced)
+        tuple[SourceVoltage, ...], _BY_PHASE, BeforeValidator(_phases), AfterValidator(balanced)
     ],
 )
 EXTRAS: Mapping[Kind, Mapping[str, TypeAdapter[Any]]] = {

@@ -9,15 +9,16 @@ from pydantic import ValidationError
 
 from ssr.adapters.mqtt.client import Message
 from ssr.adapters.mqtt.codec import Codec, Decoded, Subscription
-from ssr.adapters.mqtt.devices import STATE_FIELD, Kind
+from ssr.adapters.mqtt.devices import STATE_FIELD, SWITCHES, Kind
 from ssr.adapters.mqtt.messages import EXTRAS, SCADA, MeterReport, OutageReport, SolarForecast, position
-from ssr.adapters.mqtt.payloads import Refused, drop, parse_json, unix_seconds
-from ssr.config.places import as_word
+from ssr.adapters.mqtt.payloads import IS_NULL, Refused, drop, parse_json, unix_seconds
 from ssr.config.topics import from_topic, to_topic
 from ssr.controller.events import Event, Forecast, Meter, Outage, Report, Request
 from ssr.controller.outputs import Command
 
 MAX_NAME = 256
+TEST_TOPIC = "oms/_check"
+"""Commissioning proves on it that tags arrive. Whatever comes on it places and lifts nothing."""
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -26,7 +27,7 @@ class NativeCodec(Codec):
 
     def __init__(self, site: str, kinds: Mapping[str, Kind], *, scada: bool = True) -> None:
         self.root = f"ssr/{site}/"
-        self._meters = f"{self.root}ami/"
+        self._meters, self._test = f"{self.root}ami/", self.root + TEST_TOPIC
         self._kinds = kinds if scada else {}
         topics = ("scada/#",) * scada + ("oms/#", "operator", "forecast")
         self.subscriptions = (
@@ -38,6 +39,8 @@ class NativeCodec(Codec):
         return topic.startswith(self._meters)
 
     def decode(self, topic: str, payload: bytes, retained: bool, now: float) -> Decoded:
+        if topic == self._test:
+            return Decoded()
         flaws: list[Refused] = []
         try:
             event = self._event(topic, payload, retained, flaws) if topic.startswith(self.root) else None
@@ -95,7 +98,7 @@ def _report(
         fields["closed"] = position(poles)
         if fields["closed"] == "unknown":
             flaws.append(Refused("invalid", "closed: must be true or false for each of up to three phases"))
-        elif fields["closed"] == "some_phases" and kind not in ("switch", "manual_switch"):
+        elif fields["closed"] == "some_phases" and kind not in SWITCHES:
             fields["closed"] = "unknown"
     offered = {name: shape for name, shape in EXTRAS.get(kind, {}).items() if name in document}
     extras = {}
@@ -103,7 +106,8 @@ def _report(
         try:
             extras[name] = shape.validate_python(document[name])
         except ValidationError as error:
-            flaws.append(_refusal(error, name))
+            null = document[name] is None
+            flaws.append(Refused("invalid", f"{name}: {IS_NULL}") if null else _refusal(error, name))
     state = STATE_FIELD.get(kind, "closed" if kind in ("manual_switch", "capacitor") else None)
     stateless = state is not None and fields[state] is None
     # A gateway that has lost its device has no value to give, and must still be able to say so.
@@ -148,7 +152,7 @@ def _request(document: dict[str, Any], retained: bool, flaws: list[Refused]) -> 
         flaws.append(Refused("invalid", "closed: must be true or false"))
     if "by" in document and by is None:
         flaws.append(Refused("invalid", f"by: must be a name of 1 to {MAX_NAME} characters"))
-    action = as_word(text("action") or "")
+    action = re.sub("[ -]", "_", word("action") or "")
     return Request(request, ts, action, word("mode"), text("plan"), word("element"), retained, closed, by)
 
 

@@ -14,6 +14,8 @@ MAX_GATEWAY_BYTES = 4 * 1024 * 1024
 """A foreign gateway may put every point of a substation in one message."""
 MAX_DEPTH = 32
 MAX_DETAIL = 200
+IS_NULL = "is null"
+"""Ends the detail of a drop for a field that the sender left empty, which is no fault of the site's."""
 
 _LATEST_S = 10**11
 """As seconds this is the year 5138, and as milliseconds 1973: so a time's size tells its unit."""

@@ -16,12 +16,21 @@ EXAMPLE = "example"
 _OPTIONAL = "optional: delete the row if the gateway has no such point"
 _POSITION = ("closed", "", "true when closed; for a double point put the word double under values")
 _OPERATE = ("command.action", "0=open|1=close", "the gateway's value for each action")
+_FLOWS = (
+    ("amps", "", "optional; or use amps_a, amps_b and amps_c"),
+    ("kw", "", "optional: positive out of a substation, or from a line's first bus to its second"),
+    ("kvar", "", "optional: as for kw"),
+)
 _ROWS: Mapping[Kind, tuple[tuple[str, str, str], ...]] = {
     "switch": (
         _POSITION,
         ("fault_seen", "", _OPTIONAL),
         ("lockout", "", _OPTIONAL),
         ("local", "", _OPTIONAL),
+        ("hot_line", "", _OPTIONAL),
+        ("trip_cause", "", "optional: for codes put a table such as 0=none|51=overcurrent under values"),
+        ("fault_direction", "", "optional: forward is from the line's first bus to its second"),
+        *_FLOWS,
         _OPERATE,
     ),
     "switchable": (_POSITION, _OPERATE),
@@ -38,7 +47,12 @@ _ROWS: Mapping[Kind, tuple[tuple[str, str, str], ...]] = {
         ("command.kvar", "", ""),
         ("command.voltage_pu", "", ""),
     ),
-    "substation": (("live", "", "true while the grid is there"),),
+    "substation": (
+        ("live", "", "true while the grid is there"),
+        ("load_shed", "", _OPTIONAL),
+        ("voltage_pu", "", "optional: for volts put 1 over the base voltage under scale"),
+        *_FLOWS,
+    ),
     "regulator": (("tap", "", "0 is neutral"), ("command.tap", "", "")),
 }
 

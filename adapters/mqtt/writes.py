@@ -18,6 +18,11 @@ class CommandPoints:
             if point.command:
                 self._points[point.device].append(point)
 
+    def envelope(self, topic: str) -> list[Point]:
+        """The points on a topic that move nothing."""
+        every = (point for points in self._points.values() for point in points)
+        return [point for point in every if point.topic == topic and point.field in ENVELOPE]
+
     def writes(self, command: Command) -> list[tuple[str, list[Write]]]:
         """The values for each topic. The action comes last, so a unit starts on its new set-points."""
         fields = command.to_json()

@@ -21,6 +21,10 @@ class Declared:
     parent: "Declared | None"
 
 
+def has_history(metrics: Iterable[Any]) -> bool:
+    return any(metric.is_historical or has_history(metric.template_value.metrics) for metric in metrics)
+
+
 class Birth:
     """Of one edge node or device. A member of a template instance is named `instance/member`."""
 
@@ -44,19 +48,21 @@ class Birth:
                 self._names[alias] = name if self._names.get(alias, name) == name else ""
             self._declare(template.metrics, f"{name}/", self.declared[name])
 
-    def live(self, metrics: Iterable[Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-        """Each present value with its full name, which is empty for an unknown alias. History is left out."""
+    def named(
+        self, metrics: Iterable[Any], prefix: str = "", old: bool = False
+    ) -> Iterator[tuple[str, Any, bool]]:
+        """Each value with its full name, which is empty for an unknown alias, and whether it is history."""
         for metric in metrics:
-            if metric.is_historical or metric.template_value.is_definition:
+            if metric.template_value.is_definition:
                 continue
             if metric.name:
                 name = prefix + text(metric.name)
             else:
                 name = self._names.get(metric.alias, "") if metric.HasField("alias") else ""
             if name and metric.HasField("template_value"):
-                yield from self.live(metric.template_value.metrics, f"{name}/")
+                yield from self.named(metric.template_value.metrics, f"{name}/", old or metric.is_historical)
             else:
-                yield name, metric
+                yield name, metric, old or metric.is_historical
 
     def write(self, payload: Any, name: str, value: Scalar) -> None:
         """Add a metric to a command. Raise ValueError if the birth does not allow it."""

@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ssr.adapters.mqtt.assembler import Assembler
 from ssr.adapters.mqtt.client import Message
 from ssr.adapters.mqtt.codec import Codec, Decoded, Presence, Subscription
 from ssr.adapters.mqtt.devices import Kind
 from ssr.adapters.mqtt.native import NativeCodec
 from ssr.adapters.mqtt.payloads import MAX_GATEWAY_BYTES, Refused, check_size, drop, parse_json
-from ssr.adapters.mqtt.readings import Assembler
 from ssr.adapters.mqtt.sparkplug.node import EdgeNode, Outcome
 from ssr.adapters.mqtt.sparkplug.schema import NAMESPACE, Payload, node_of
 from ssr.adapters.mqtt.writes import CommandPoints
@@ -24,29 +24,36 @@ MAX_NAME_BYTES = 1024
 COMPRESSED = b"SPBV1.0_COMPRESSED"
 """Eclipse Tahu's mark on a payload whose body is another one, deflated or gzipped."""
 
+_LAST_MS = 2**62
+"""Edge nodes keep a timestamp in a signed 64-bit integer, and ours must have room to rise."""
 _LEVELS = {"NBIRTH": 2, "NDEATH": 2, "NDATA": 2, "DBIRTH": 3, "DDEATH": 3, "DDATA": 3}
 
 
 class SparkplugCodec(Codec):
-    """With no `host_id` it only surveys: it announces nothing, and reports what the map leaves out."""
+    """In a `survey` it announces nothing, and reports what the map leaves out."""
 
     def __init__(
-        self, site: str, kinds: Mapping[str, Kind], points: Sequence[Point], host_id: str | None
+        self,
+        site: str,
+        kinds: Mapping[str, Kind],
+        points: Sequence[Point],
+        host_id: str,
+        *,
+        survey: bool = False,
     ) -> None:
         self._native = NativeCodec(site, kinds, scada=False)
         self._commands = CommandPoints(points)
-        self._state_topic = f"{NAMESPACE}/STATE/{host_id}" if host_id else None
-        self._born_ms = 0
-        assembler = Assembler(points, kinds, survey=not host_id)
+        self._state_topic = f"{NAMESPACE}/STATE/{host_id}"
+        self._survey = survey
+        self._born_ms = self._latest_ms = 0
+        assembler = Assembler(points, kinds, survey=survey)
         by_node: dict[str, list[Point]] = defaultdict(list)
         for point in points:
             by_node[node_of(point.topic)].append(point)
-        self._nodes = {name: EdgeNode(name, own, assembler, not host_id) for name, own in by_node.items()}
+        self._nodes = {name: EdgeNode(name, own, assembler, survey) for name, own in by_node.items()}
         pairs = [name.split("/") for name in self._nodes]
-        if self._state_topic:
-            topics = [self._state_topic, *(f"{NAMESPACE}/{group}/+/{node}/#" for group, node in pairs)]
-        else:
-            topics = sorted({f"{NAMESPACE}/{group}/#" for group, _ in pairs})
+        topics = [self._state_topic, *(f"{NAMESPACE}/{group}/+/{node}/#" for group, node in pairs)]
+        self.surroundings = tuple(sorted({f"{NAMESPACE}/{group}/#" for group, _ in pairs}))
         self.subscriptions = (*self._native.subscriptions, *(Subscription(topic, 1) for topic in topics))
 
     def is_bulk(self, topic: str) -> bool:
@@ -54,40 +61,40 @@ class SparkplugCodec(Codec):
         return self._native.is_bulk(topic)
 
     def presence(self, now: float) -> Presence | None:
-        if self._state_topic is None:
+        if self._survey:
             return None
         # An edge node ignores a state older than the last that it saw.
-        self._born_ms = max(round(now * 1e3), self._born_ms + 1)
+        self._born_ms = self._latest_ms = max(round(now * 1e3), self._latest_ms + 1)
         return Presence(
             _state(self._state_topic, False, self._born_ms), _state(self._state_topic, True, self._born_ms)
         )
 
     def connected(self, now: float) -> Decoded:
-        out = Outcome()
+        out = Outcome(now)
         for node in self._nodes.values():
-            node.restart(now, out)
+            node.restart(out)
         return out.decoded()
 
     def disconnected(self, now: float) -> Decoded:
-        out = Outcome()
+        out = Outcome(now)
         for node in self._nodes.values():
             node.end_session("the broker was lost", out)
         return out.decoded()
 
     def tick(self, now: float) -> Decoded:
-        out = Outcome()
+        out = Outcome(now)
         for node in self._nodes.values():
-            node.tick(now, out)
+            node.tick(out)
         return out.decoded()
 
     def decode(self, topic: str, payload: bytes, retained: bool, now: float) -> Decoded:
         if topic == self._state_topic:
-            return self._own_state(topic, payload, retained)
+            return Decoded() if self._survey else self._own_state(payload, retained)
         levels = topic.split("/")
         if levels[0] != NAMESPACE or len(levels) < 4:
             return self._native.decode(topic, payload, retained, now)
         kind, address = levels[2], "/".join([levels[1], *levels[3:]])
-        node, out = self._nodes.get(node_of(address)), Outcome()
+        node, out = self._nodes.get(node_of(address)), Outcome(now)
         if kind in ("NCMD", "DCMD"):
             return Decoded()
         if node is None or _LEVELS.get(kind) != len(levels) - 2:
@@ -98,9 +105,9 @@ class SparkplugCodec(Codec):
             message = _parse(payload, numbered=kind != "NDEATH")
         except Refused as refusal:
             out.drops.append(refusal.at(topic))
-            node.doubt(now, out)
+            node.unreadable(kind, address, out)
         else:
-            node.receive(kind, address, message, now, out)
+            node.receive(kind, address, message, out)
         return out.decoded()
 
     def encode(self, command: Command) -> Sequence[Message]:
@@ -109,20 +116,30 @@ class SparkplugCodec(Codec):
             for address, writes in self._commands.writes(command)
         ]
 
-    def _own_state(self, topic: str, payload: bytes, retained: bool) -> Decoded:
-        """The will of an earlier session may fire after our birth, and would send the edge nodes away."""
+    def probe(self, topic: str) -> bytes:
+        """A command with no metrics."""
+        return bytes(Payload(timestamp=0).SerializeToString())
+
+    def _own_state(self, payload: bytes, retained: bool) -> Decoded:
+        """Edge nodes follow the latest STATE, so ours must be that one, and must say that we are online."""
         try:
             state = parse_json(payload)
-        except Refused as refusal:
-            return Decoded(drops=(refusal.at(topic),))
-        if not isinstance(state, dict) or state.get("online") is not False:
+        except Refused:
+            state = None
+        state = state if isinstance(state, dict) else {}
+        online, theirs = state.get("online") is True, state.get("timestamp")
+        if type(theirs) is int and self._born_ms < theirs < _LAST_MS:
+            # Another host with our id left it, or we did before our clock was set back.
+            self._latest_ms = max(self._latest_ms, theirs)
+            if online and not retained:
+                # That host is running. If each outbid the other, neither would keep a session.
+                return Decoded(drops=(drop("invalid", f"{self._state_topic}: another host has our id"),))
+            # A birth must carry its will's timestamp, and only a new session can have a new will.
+            return Decoded(renew=True)
+        if online or retained:
             return Decoded()
-        # Only another host with our id, or a clock set back, leaves a later one. Ours would then be ignored.
-        theirs = state.get("timestamp")
-        later = type(theirs) is int and self._born_ms < theirs < 2**63
-        if retained and not later:
-            return Decoded()
-        return Decoded(replies=(_state(topic, True, state["timestamp"] if later else self._born_ms),))
+        # The will of an earlier session may fire after our birth, and would send the edge nodes away.
+        return Decoded(replies=(_state(self._state_topic, True, self._born_ms),))
 
 
 def _state(topic: str, online: bool, timestamp_ms: int) -> Message:
@@ -139,7 +156,7 @@ def _parse(payload: bytes, numbered: bool) -> Any:
         except zlib.error:
             raise Refused("malformed", "its body cannot be inflated") from None
     # Protobuf cut between two fields still parses, but the sequence number follows the metrics.
-    if not (message.HasField("seq") and message.seq < 256 if numbered else message.metrics):
+    if numbered and not (message.HasField("seq") and message.seq < 256):
         raise Refused("malformed", "it has no sequence number from 0 to 255")
     _count(message.metrics)
     return message

@@ -38,6 +38,9 @@ class DataType(IntEnum):
     TEXT = 14
     UUID = 15
     TEMPLATE = 19
+    INT8_ARRAY = 22
+    DOUBLE_ARRAY = 31
+    BOOLEAN_ARRAY = 32
 
 
 # Name: (number, type). A type in a list repeats, and the fields named *_value exclude one another.
@@ -63,6 +66,7 @@ _MESSAGES: dict[str, dict[str, tuple[int, str | list[str]]]] = {
         "double_value": (13, "double"),
         "boolean_value": (14, "bool"),
         "string_value": (15, "bytes"),
+        "bytes_value": (16, "bytes"),
         "template_value": (18, "Template"),
     },
     "Template": {"metrics": (2, ["Metric"]), "template_ref": (4, "bytes"), "is_definition": (5, "bool")},

@@ -21,7 +21,7 @@ KEYS = [
     "quality",
     "faulted",
 ]
-KEYS += ["id", "action", "points", "plan"]
+KEYS += ["id", "action", "points", "plan", "by", "amps", "hot_line", "trip_cause", "voltage_pu"]
 _LEAVES = st.one_of(
     st.sampled_from(
         [None, True, False, 0, 1, 2, 1.8e9, 10**400, "bad", "forming", "2027-01-15T08:00:00Z", "nan"]
@@ -58,6 +58,6 @@ def assert_sound(decoded):
         json.dumps(record, allow_nan=False, ensure_ascii=False).encode()
         assert math.isfinite(record.get("ts", 0.0))
         assert all(type(record.get(flag, True)) is bool for flag in ("running", "live", "powered", "faulted"))
-        assert type(record.get("closed", True)) is bool or record["closed"] == "unknown"
+        assert type(record.get("closed", True)) is bool or record["closed"] in ("unknown", "some_phases")
         assert type(record.get("tap", 0)) is int
         assert 0 <= record.get("soc", 0) <= 1

@@ -1,9 +1,23 @@
+import dataclasses
+
 import pytest
 
-from ssr.adapters.mqtt.codecs import check_gateway
+from ssr.adapters.mqtt.codecs import check_gateway, open_codec
 from ssr.adapters.mqtt.starter import starter_section, write_starter_map
+from ssr.adapters.sites import open_site
+from ssr.config import pointmap
 from ssr.config.errors import InputError
-from tests.adapters.mqtt.yard import feeder_with, mapped_feeder, native_feeder, row
+from ssr.config.loading import load_site
+from tests.adapters.mqtt.yard import (
+    MODEL,
+    NOW,
+    feeder_with,
+    mapped_feeder,
+    native_feeder,
+    row,
+    said,
+    write_site,
+)
 
 
 def problems(folder, *rows, codec="mapped", without=()):
@@ -16,8 +30,8 @@ def problems(folder, *rows, codec="mapped", without=()):
 def test_the_starter_map_is_whole_and_says_that_it_is_an_example(tmp_path, codec):
     write_starter_map(native_feeder(), codec, tmp_path / "pöints.csv")
     notes = check_gateway(feeder_with(tmp_path, starter_section(codec, "pöints.csv")))
-    assert notes[0] == f"{codec}: 21 status points, 10 command points"
-    assert notes[1].startswith("31 points still have an example topic")
+    assert notes[0] == f"{codec}: 44 status points, 10 command points"
+    assert len(notes) == 2 and notes[1].startswith("54 points still have an example topic")
 
 
 def test_a_native_site_has_nothing_to_check():
@@ -94,6 +108,19 @@ def test_points_that_may_be_shared(tmp_path):
         (row("line.cb1", "closed", "x", values="1=open|true=closed"), "true is given twice"),
         (row("line.cb1", "closed", "x", values="0=open 1=closed"), "must be pairs"),
         (row("line.cb1", "closed", "x", values="double", invert=True), "not both"),
+        (row("line.cb1", "kw_b", "x"), "line.cb1 has 3 phases, but kw is mapped for 1"),
+        (row("line.cb1", "trip_cause", "x", values="1=squirrel"), "'squirrel' is not one of manual"),
+        (row("line.cb1", "closed", "x", values=" " * 4000 + "1" * 9000), "over the limit of 4096"),
+        (row("line.cb1", "closed", "x", values="1" + " " * 4000 + "1"), "must be pairs"),
+        (row("line.cb1", "command.action", "x", values="TRIP=close|0=open"), "makes TRIP mean close"),
+        (row("line.cb1", "command.action", "x", values="1=close|PulseClose=open"), "PulseClose mean open"),
+        (
+            row("line.cb1", "closed", "x", values="open=closed|0=open"),
+            "line.cb1: values makes open mean closed",
+        ),
+        (row("line.cb1", "local", "x", values="LOCAL=false"), "makes LOCAL mean remote"),
+        (row("diesel", "command.action", "x", values="CMD_STOP=start|0=stop"), "CMD_STOP mean start"),
+        (row("vsource.source", "live", "x", values="Dead=live"), "makes Dead mean live"),
         (row("diesel", "kw", "x", scale=0), "scale cannot be 0"),
         (row("diesel", "kw", "x", invert=True), "use a negative scale"),
         (row("diesel", "kw_a", "x"), "either kw or its phases"),
@@ -105,6 +132,56 @@ def test_a_bad_row_is_named_with_its_cause(tmp_path, bad, cause):
     [problem] = problems(tmp_path, bad)
     assert problem.startswith(f"{tmp_path}/yard.toml: gateway.point[1]: ")
     assert cause in problem
+
+
+@pytest.mark.parametrize(
+    ("point", "note"),
+    [
+        (row("line.cb1", "closed", "rtu/cb1", "52b"), "setting 52b means closed"),
+        (row("line.cb1", "closed", "rtu/cb1/isOpen", "value"), "setting isOpen means closed"),
+        (row("line.cb1", "command.action", "cb1/trip", values="1=close|0=open"), "setting trip means close"),
+        (row("line.cb1", "command.action", "cb1/set", values="ON=open|OFF=close"), "ON means open"),
+        (row("line.cb1", "closed", "rtu/cb1", "52b", invert=True), None),
+        (row("line.cb1", "closed", "rtu/cb1", values="NOT_OPEN=closed|NOT_CLOSED=open"), None),
+        (row("line.cb1", "command.action", "cb1/trip_close", values="1=close|0=open"), None),
+        (row("line.cb1", "command.action", "cb1/trip", values="ON=open|OFF=close"), None),
+        (row("line.cb1", "fault_direction", "cb1/67", values="REV=forward|FORWARD=reverse"), None),
+    ],
+)
+def test_a_point_that_looks_the_wrong_way_round_is_noted(tmp_path, point, note):
+    notes = check_gateway(mapped_feeder(tmp_path, "mapped", point))[2:]
+    assert [f"line.cb1: {note}" in each for each in notes] == [True] * bool(note)
+
+
+def test_manual_switches_and_fixed_capacitors_need_no_points_and_take_no_commands(tmp_path):
+    site = write_site(tmp_path)
+    site.write_text(site.read_text().replace("[feeder]", '[feeder]\nmanual_switches = ["line.tie"]'))
+    (tmp_path / "yard.dss").write_text(
+        MODEL.replace("Open ", "New Capacitor.bank bus1=c kv=12.47 kvar=30\nOpen ")
+    )
+    feeder = open_site(load_site(site))[0]
+    write_starter_map(feeder, "mapped", tmp_path / "p.csv")
+    starter = (tmp_path / "p.csv").read_text()
+    assert "line.tie" not in starter and "capacitor.bank" not in starter
+    site.write_text(site.read_text() + starter_section("mapped", "p.csv"))
+    feeder = dataclasses.replace(feeder, site=load_site(site))
+    for device in ("line.tie", "capacitor.bank"):
+        (tmp_path / "p.csv").write_text(f"{starter}{device},closed,x\n")
+        assert said(open_codec(feeder).decode("x", b"1", False, NOW)) == [(device, {"closed": True})]
+        (tmp_path / "p.csv").write_text(f"{starter}{device},command.action,x\n")
+        with pytest.raises(InputError, match=f"{device} has no command.action"):
+            check_gateway(feeder)
+
+
+def test_a_map_has_a_limit_on_its_rows_and_on_its_problems(tmp_path, monkeypatch):
+    (tmp_path / "p.csv").write_text("device,field,topic\n" + "line.cb1,what,x\n" * 500)
+    feeder = feeder_with(tmp_path, starter_section("mapped", "p.csv"))
+    with pytest.raises(InputError) as raised:
+        check_gateway(feeder)
+    assert raised.value.problems[100:] == ("the rest of the point map was not checked",)
+    monkeypatch.setattr(pointmap, "MAX_POINTS", 499)
+    with pytest.raises(InputError, match=r"p\.csv: has 500 rows, over the limit of 499"):
+        check_gateway(feeder)
 
 
 def test_one_field_on_two_points_and_a_payload_that_cannot_be_built(tmp_path):

@@ -43,6 +43,9 @@ def sent(codec, *arguments, **set_points):
         ({"path": "tags[id=Sub.CB1].v"}, {"tags": [{"id": "x", "v": 0}, 7, {"id": "Sub.CB1", "v": 1}]}, True),
         ({"path": "{point=17}.value"}, {"point": 17, "value": True}, True),
         ({"path": "v"}, {"v": None}, "unknown"),
+        ({}, [1, 1, 1], True),
+        ({"values": "Double"}, [2, 1, 2], "some_phases"),
+        ({"values": "double"}, [2, 0, 2], "unknown"),
     ],
 )
 def test_a_position_in_each_spelling(codec, how, payload, closed):
@@ -71,6 +74,92 @@ def test_watts_by_phase_become_kilowatts(codec):
     assert said(hear(made, "dg/c", 3000)) == said(hear(made, "dg/a", b'"1500"')) == []
     assert said(hear(made, "dg/b", 2100)) == [("diesel", {"kw": (1.5, 2.1, 3.0)})]
     assert said(hear(made, "dg/q", {"q": [1000, 2000, 0]})) == [("diesel", {"kvar": (-1.0, -2.0, 0.0)})]
+
+
+def test_a_point_for_each_pole(codec):
+    poles = [row("line.cb1", f"closed_{pole}", pole) for pole in "abc"]
+    made = codec(*poles, without=[("line.cb1", "closed")])
+    heard = [said(hear(made, *each)) for each in [("a", 1), ("b", 1), ("c", 1), ("b", 0), ("a", 0), ("c", 0)]]
+    positions = [fields["closed"] for reports in heard for _, fields in reports]
+    assert positions == [True, "some_phases", "some_phases", False]
+    assert said(made.decode("a", b"0", False, NOW + 3600)) == [
+        ("line.cb1", {"closed": False, "quality": "stale"})
+    ]
+
+
+def test_flows_at_a_switch_and_a_substation(codec):
+    made = codec(
+        *(row("line.cb1", f"Amps {phase}", "cb1", f"i{phase}", scale=0.1) for phase in "abc"),
+        row("line.cb1", "kw", "cb1", "p", scale=-1000),
+        *(row("vsource.source", f"voltage_pu_{p}", "bus", f"v{p}", scale=1 / 120) for p in "abc"),
+        row("vsource.source", "load_shed", "bus", "ufls"),
+    )
+    assert said(hear(made, "cb1", {"ia": 15, "ib": "20", "ic": 0, "p": 0.25})) == [
+        ("line.cb1", {"amps": (1.5, 2, 0), "kw": (-250,)})
+    ]
+    assert said(hear(made, "bus", {"va": 117, "vb": 120, "vc": 123, "ufls": 1})) == [
+        ("vsource.source", {"voltage_pu": pytest.approx(1), "load_shed": True})
+    ]
+    assert hear(made, "bus", {"vb": 0}).events[0].quality == "bad"
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        ("amps", -4),
+        ("amps", float("nan")),
+        ("kw", None),
+        ("hot_line", "?"),
+        ("hot_line", None),
+        ("trip_cause", 9),
+    ],
+)
+def test_a_spoiled_point_is_bad_alone(codec, field, value):
+    made = codec(row("line.cb1", "closed", "rtu", "pos"), row("line.cb1", field, "rtu", "x"))
+    decoded = hear(made, "rtu", {"pos": 1, "x": value})
+    (_, sound), (_, spoiled) = said(decoded)
+    assert (sound, spoiled.keys(), spoiled["quality"]) == ({"closed": True}, {field, "quality"}, "bad")
+    assert reasons(decoded) == ["invalid"]
+
+
+@pytest.mark.parametrize(
+    ("values", "raw", "cause"),
+    [
+        ("", "Under-Frequency", "under_frequency"),
+        ("", "", "unknown"),
+        ("0=none|50=overcurrent|51=Overcurrent|87=differential", 51, "overcurrent"),
+        ("0=none|50=overcurrent", 0, "unknown"),
+        ("AG T=overcurrent|OPER=manual", "oper", "manual"),
+    ],
+)
+def test_a_gateway_s_own_words_for_a_trip(codec, values, raw, cause):
+    decoded = hear(codec(row("line.cb1", "trip_cause", "rtu", "v", values=values)), "rtu", {"v": raw})
+    assert (decoded.events[0].trip_cause, reasons(decoded)) == (cause, [])
+
+
+def test_of_a_relay_s_targets_the_one_that_holds_the_section_wins(codec):
+    made = codec(
+        row("line.cb1", "trip_cause", "rtu", "t51", values="1=overcurrent|0=none"),
+        row("line.cb1", "trip_cause", "rtu", "t81", values="1=under_frequency|0=none"),
+        row("line.cb1", "fault_direction", "dir", "f", values="1=forward|0=none"),
+        row("line.cb1", "fault_direction", "dir", "r", values="1=reverse|0=none"),
+    )
+    lit = [(1, 0), (1, 1), (0, 0)]
+    causes = [hear(made, "rtu", {"t51": one, "t81": other}).events[0].trip_cause for one, other in lit]
+    assert causes == ["overcurrent", "under_frequency", "unknown"]
+    directions = [hear(made, "dir", {"f": one, "r": other}).events[0].fault_direction for one, other in lit]
+    assert directions == ["forward", "unknown", "unknown"]
+
+
+def test_a_tag_point_that_stays_off_does_not_keep_lifting_an_operator_s_tag(codec):
+    made = codec(row("line.main", "tagged", "t"))
+    heard = [[event.tagged for event in hear(made, "t", value).events] for value in (0, 0, 1, 1, 0, 0)]
+    assert heard == [[False], [], [True], [True], [False], []]
+
+
+def test_a_probe_is_the_envelope_alone(codec):
+    made = codec(row("line.cb1", "command.expires", "example/line.cb1/set", "until"))
+    assert [made.probe(f"example/line.cb{n}/set") for n in (1, 2)] == [b'{"until": 0}', b"{}"]
 
 
 def test_each_point_has_its_own_time_and_quality(codec):
@@ -115,12 +204,13 @@ def test_a_key_that_is_mapped_and_not_yet_heard_is_in_doubt(codec):
     assert said(hear(made, "position", 1)) == [closed]
 
 
-def test_a_retained_key_in_local_counts_however_old(codec):
-    made = codec(row("line.cb1", "local", "bare"), row("line.cb2", "local", "timed", "v", time="t"))
+@pytest.mark.parametrize("field", ["local", "hot_line"])
+def test_a_retained_key_in_local_or_hot_line_tag_counts_however_old(codec, field):
+    made = codec(row("line.cb1", field, "bare"), row("line.cb2", field, "timed", "v", time="t"))
     assert reasons(hear(made, "bare", 0, retained=True)) == ["retained"]
     for topic, payload in (("bare", 1), ("timed", {"v": 1, "t": NOW - 86_400})):
         [report] = hear(made, topic, payload, retained=True).events
-        assert (report.local, report.ts) == (True, NOW)
+        assert (getattr(report, field), report.ts) == (True, NOW)
 
 
 def test_points_on_one_topic_are_told_apart_by_their_tags(codec):

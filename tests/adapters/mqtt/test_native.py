@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ssr.adapters.mqtt.client import Message
+from ssr.adapters.mqtt.codec import Decoded
 from ssr.adapters.mqtt.codecs import open_codec
 from ssr.adapters.mqtt.native import NativeCodec
 from ssr.adapters.mqtt.payloads import MAX_DEPTH, MAX_JSON_BYTES
@@ -80,7 +81,7 @@ def decode(codec, suffix, payload, retained=False):
     ],
 )
 def test_each_message_of_the_interface(codec, suffix, payload, event):
-    assert decode(codec, suffix, payload) == ((event,), (), ())
+    assert decode(codec, suffix, payload) == Decoded((event,))
 
 
 @pytest.mark.parametrize(
@@ -181,10 +182,8 @@ def test_a_device_that_takes_no_commands_may_report_its_position(kind):
 
 def test_a_request_carries_its_operator_and_a_position(codec):
     asked = {"id": "a", "action": "Position", "element": "Line.M1", "closed": False, "by": " <b>\ncrew 4"}
-    assert decode(codec, "operator", asked) == (
-        (Request("a", NOW, "position", element="line.m1", closed=False, by="<b> crew 4"),),
-        (),
-        (),
+    assert decode(codec, "operator", asked) == Decoded(
+        (Request("a", NOW, "position", element="line.m1", closed=False, by="<b> crew 4"),)
     )
 
 
@@ -263,6 +262,14 @@ def test_a_request_that_cannot_be_taken_still_reaches_the_core_to_be_refused(cod
     assert decoded.events == (Request("x", 0.0, "", retained=True),)
 
 
+def test_commissioning_s_topic_places_and_lifts_no_tag(codec):
+    assert decode(codec, "oms/_check", {"tagged": False}) == Decoded()
+
+
+def test_a_probe_has_no_action_and_has_expired(codec):
+    assert json.loads(codec.probe("ssr/yard/command/x")) == {"id": "probe", "step": 0, "ts": 0, "expires": 0}
+
+
 def test_only_meters_are_bulk(codec):
     assert [each.topic for each in codec.subscriptions if each.bulk] == ["ssr/yard/ami/#"]
     assert codec.is_bulk("ssr/yard/ami/load.mill")
@@ -305,7 +312,7 @@ SUFFIXES = [
 
 @settings(max_examples=250, derandomize=True, deadline=None, database=None)
 @given(suffix=st.sampled_from(SUFFIXES), payload=ANY_PAYLOAD)
-def test_any_payload_gives_one_sound_event_or_one_drop(codec, suffix, payload):
+def test_any_payload_gives_one_sound_event_or_a_drop(codec, suffix, payload):
     decoded = decode(codec, suffix, payload)
-    assert len(decoded.events) + len(decoded.drops) == 1
+    assert len(decoded.events) == 1 or (decoded.drops and not decoded.events)
     assert_sound(decoded)

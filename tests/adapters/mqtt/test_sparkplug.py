@@ -1,6 +1,7 @@
 import gzip
 import json
 import os
+import struct
 import subprocess
 import sys
 import zlib
@@ -10,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ssr.adapters.mqtt.client import Message
-from ssr.adapters.mqtt.codec import Unsendable
+from ssr.adapters.mqtt.codec import Decoded, Unsendable
 from ssr.adapters.mqtt.payloads import MAX_GATEWAY_BYTES
 from ssr.adapters.mqtt.sparkplug.host import MAX_METRICS, MAX_NAME_BYTES
-from ssr.controller.events import Lost
+from ssr.controller.events import Lost, Outage
 from tests.adapters.mqtt import protowire as wire
 from tests.adapters.mqtt.payloads import assert_sound
 from tests.adapters.mqtt.protowire import BOOLEAN, bd_seq, field, metric, payload
@@ -39,9 +40,9 @@ def rebirth(ms=MS):
 
 
 class Host:
-    def __init__(self, folder):
+    def __init__(self, folder, *more):
         without = [(name, flag) for name in ALL for flag in ("fault_seen", "lockout", "local")]
-        self.codec = mapped_codec(folder, "sparkplug", *ROWS, without=without)
+        self.codec = mapped_codec(folder, "sparkplug", *ROWS, *more, without=without)
         self.now = NOW
 
     def hear(self, kind, device, data, retained=False):
@@ -128,16 +129,112 @@ def test_sparkplug_silence_is_not_staleness(host):
 
 def test_sparkplug_sequence_wraps_and_counts_devices_outside_the_map(host):
     for seq in range(3, 256):
-        assert host.hear("DDATA", "Other", payload(seq, metric("x", 1))) == ([], [], [])
+        assert host.hear("DDATA", "Other", payload(seq, metric("x", 1))) == Decoded([], [], [])
     assert said(host.cb1(0, False)) == [("line.cb1", {"closed": False})]
 
 
-def test_sparkplug_quality_null_and_history(host):
+def test_sparkplug_quality_and_null(host):
     assert said(host.cb1(3, False, quality=500)) == [("line.cb1", {"closed": False, "quality": "stale"})]
     assert said(host.cb1(4, False, quality=0)) == [("line.cb1", {"closed": False, "quality": "bad"})]
     assert said(host.cb1(5, False, quality=192)) == [("line.cb1", {"closed": False})]
-    assert host.cb1(6, True, historical=1) == ([], [], [])
-    assert said(host.cb1(7, None)) == [("line.cb1", {"closed": "unknown"})]
+    assert said(host.cb1(6, None)) == [("line.cb1", {"closed": "unknown"})]
+
+
+def test_sparkplug_history_makes_a_node_unknown_until_a_live_value(host):
+    first, second = host.cb1(3, False, historical=1), host.cb1(4, True, historical=1)
+    assert (lost(first), said(first), second.events) == ([ALL], [], [])
+    with pytest.raises(Unsendable, match="history"):
+        host.codec.encode(command("line.cb2", "open"))
+    live = dict(said(host.hear("NDATA", "", payload(5, metric("Tap", 1)))))
+    assert live == {
+        "line.cb1": {"closed": "unknown", "local": False},
+        "line.cb2": {"closed": False},
+        "transformer.reg": {"tap": 1},
+    }
+    assert said(host.cb1(6, False)) == [("line.cb1", {"closed": False})]
+    assert not asked(host.wait(5))
+
+
+def test_sparkplug_history_is_followed_by_a_rebirth_once_it_pauses(host):
+    for seq in range(3, 9):
+        host.hear("DDATA", "Other", payload(seq, metric("x", 1, historical=1)))
+        assert not asked(host.wait(0.5))
+    assert host.hear("NDATA", "", payload(9, metric("Uptime", 1))).events == []
+    assert asked(host.wait(0.5))
+    assert said(host.births()[2]) == [("line.cb2", {"closed": False})]
+    assert not asked(host.wait(99))
+
+
+def test_sparkplug_gap_that_heals_does_not_end_the_doubt_of_history(host):
+    host.cb1(4, True, historical=1)
+    assert said(host.cb1(3, False, historical=1)) == []
+
+
+def test_sparkplug_history_may_place_a_tag_and_never_lifts_one(tmp_path):
+    rows = [row("line.main", flag, "sub/rtu/OMS", flag) for flag in ("tagged", "faulted")]
+    host = Host(tmp_path, *rows)
+    host.births()
+    down = [metric(flag, False, datatype=BOOLEAN) for flag in ("tagged", "faulted")]
+    host.hear("DBIRTH", "OMS", payload(3, *down))
+
+    def outages(seq, name, value, **more):
+        decoded = host.hear("DDATA", "OMS", payload(seq, metric(name, value, **more)))
+        return [getattr(event, name) for event in decoded.events if isinstance(event, Outage)]
+
+    assert outages(4, "tagged", True, historical=1, ts=MS - 5000) == [True]
+    assert outages(5, "tagged", False, historical=1) == []
+    assert outages(6, "faulted", True, historical=1, ts=MS - 5000) == []
+    assert outages(7, "faulted", True, historical=1, ts=MS + 5000) == [True]
+    assert not any(isinstance(event, Outage) for event in host.cb1(8, True).events)
+    assert outages(9, "tagged", False) == [False]
+
+
+def test_sparkplug_flows_by_phase_and_their_meter_s_death_spares_the_position(tmp_path):
+    host = Host(tmp_path, row("line.cb1", "amps", "sub/rtu/PM", "I"))
+    host.births()
+    amps = field(1, "I") + field(4, 30) + field(16, struct.pack("<3f", 1.5, 2, 3))
+    assert said(host.hear("DBIRTH", "PM", payload(3, amps)))[0] == ("line.cb1", {"amps": (1.5, 2, 3)})
+    death = host.hear("DDEATH", "PM", payload(4))
+    assert (lost(death), said(death)) == ([], [("line.cb1", {"amps": (0,), "quality": "bad"})])
+
+
+@pytest.mark.parametrize(
+    ("packed", "closed"),
+    [(b"\3\0\0\0\xe0", True), (b"\3\0\0\0\xa0", "some_phases"), (b"\2\0\0\0\x3f", False), (b"\3", "unknown")],
+)
+def test_sparkplug_poles_in_a_boolean_array(host, packed, closed):
+    born = host.hear("DBIRTH", "CB1", payload(3, field(1, "Pos") + field(4, 32) + field(16, packed)))
+    assert said(born)[0] == ("line.cb1", {"closed": closed})
+
+
+@pytest.mark.parametrize("death", [b"", payload(None), payload(None, metric("Other", 1)), b"OFFLINE"])
+def test_sparkplug_death_with_no_bdseq_counts(host, death):
+    assert lost(host.hear("NDEATH", "", death)) == [ALL]
+
+
+def test_sparkplug_device_death_counts_even_with_no_sequence_number(host):
+    assert lost(host.hear("DDEATH", "CB1", payload(None))) == [("line.cb1",)]
+
+
+@pytest.mark.parametrize(("online", "retained"), [(False, False), (False, True), (True, True)])
+def test_sparkplug_later_state_of_another_host_calls_for_a_new_will(host, online, retained):
+    topic = host.codec.presence(NOW).birth.topic
+    theirs = json.dumps({"online": online, "timestamp": MS + 60_000}).encode()
+    assert host.codec.decode(topic, theirs, retained, NOW) == Decoded(renew=True)
+    again = host.codec.presence(NOW + 1)
+    assert [json.loads(each.payload)["timestamp"] for each in (again.will, again.birth)] == [MS + 60_001] * 2
+    assert host.codec.decode(topic, theirs, True, NOW) == Decoded()
+
+
+def test_sparkplug_host_does_not_fight_a_running_host_with_its_id(host):
+    topic = host.codec.presence(NOW).birth.topic
+    decoded = host.codec.decode(topic, b'{"online": true, "timestamp": %d}' % (MS + 9), False, NOW)
+    assert (decoded.renew, decoded.replies, reasons(decoded)) == (False, (), ["invalid"])
+
+
+def test_sparkplug_state_that_is_wiped_is_published_again(host):
+    birth = host.codec.presence(NOW).birth
+    assert host.codec.decode(birth.topic, b"", False, NOW).replies == (birth,)
 
 
 def test_sparkplug_closing_and_trip_in_one_message_are_both_seen(host):
@@ -290,7 +387,7 @@ def test_sparkplug_small_message_cannot_ask_for_much_work(host):
 
 
 def test_sparkplug_on_the_pure_python_protobuf_runtime():
-    script = "from adapters.mqtt.sparkplug.schema import Payload; import sys"
+    script = "from ssr.adapters.mqtt.sparkplug.schema import Payload; import sys"
     script += "; print(Payload.FromString(sys.stdin.buffer.read()).metrics[0].float_value)"
     run = subprocess.run(
         [sys.executable, "-c", script],

@@ -7,6 +7,8 @@ import tempfile
 from pathlib import Path
 
 from ssr.adapters.mqtt.codecs import open_codec
+from ssr.adapters.mqtt.devices import device_kinds
+from ssr.adapters.mqtt.messages import EXTRAS
 from ssr.adapters.mqtt.starter import write_starter_map
 from ssr.adapters.sites import open_site
 from ssr.config.loading import load_site
@@ -64,11 +66,17 @@ def feeder_with(folder, gateway):
     return dataclasses.replace(native_feeder(), site=load_site(write_site(folder, gateway)))
 
 
-def mapped_feeder(folder, codec, *rows, without=()):
-    """The starter map, where the rows given take the place of those for the same device and field."""
+def mapped_feeder(folder, codec, *rows, without=(), extras=False):
+    """The starter map, where the rows given take the place of those for the same device and field.
+
+    Its rows for flows and for what relays report are kept only with `extras`.
+    """
     write_starter_map(native_feeder(), codec, folder / "points.csv")
     gone = {(row["device"].lower(), row["field"]) for row in rows} | set(without)
     starter = [row.cells for row in read_table(folder / "points.csv", COLUMNS[:3], COLUMNS[3:]).rows]
+    if not extras:
+        kinds = device_kinds(native_feeder())
+        gone |= {(device, field) for device, kind in kinds.items() for field in EXTRAS.get(kind, ())}
     kept = [row for row in starter if (row["device"], row["field"]) not in gone]
     tables = (
         "[[gateway.point]]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in row.items())
