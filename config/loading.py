@@ -1,5 +1,7 @@
 """TOML files, checked against their schema, with every error reported at once."""
 
+import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,9 +16,17 @@ from ssr.config.text import read_text
 
 CASES = Path(__file__).parent / "cases"
 
+MAX_BYTES, MAX_DEPTH = 16 << 20, 32
+MOST_PROBLEMS = 50
+
 Model = TypeVar("Model", bound=BaseModel)
 Location = tuple[int | str, ...]
 
+_TEXT_OR_COMMENT = re.compile(
+    r'''"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|\'\'\'.*?(?:\'{3,5}|\Z)|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#[^\n]*+''',
+    re.DOTALL,
+)
+_DEEP_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_DEPTH}}}")
 _PLAINLY = {
     "model_type": "must be a table",
     "dict_type": "must be a table",
@@ -30,12 +40,12 @@ _PLAINLY = {
 def site_path(path_or_name: Path | str) -> Path:
     """A file of that name comes before a bundled case."""
     path = Path(path_or_name)
-    if path.is_file():
+    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises for a name that is too long)
         return path
     bundled = {case.stem: case for case in sorted(CASES.glob("*.toml"))}
     if case := bundled.get(str(path_or_name).lower()):
         return case
-    if path.exists():
+    if os.path.exists(path):  # noqa: PTH110
         return path
     raise InputError(f"{path}: no such file, nor a bundled case ({', '.join(bundled)})")
 
@@ -52,14 +62,17 @@ def salvage_site(path: Path) -> tuple[Site, list[str]]:
     try:
         return load_site(path), []
     except InputError as error:
+        if len(error.problems) > MOST_PROBLEMS:
+            raise
         data = _parse(path)
         _refuse_newer(path, data, Site)
-        while True:
+        for _ in range(MOST_PROBLEMS):
             try:
                 return _validate(path, data, Site).read_from(path), list(error.problems)
             except ValidationError as failure:
                 if not _remove(data, failure.errors()[0]["loc"]):
-                    raise error from None
+                    break
+        raise error from None
 
 
 def load_toml(path: Path | str, model: type[Model]) -> Model:
@@ -69,7 +82,10 @@ def load_toml(path: Path | str, model: type[Model]) -> Model:
     try:
         return _validate(path, data, model)
     except ValidationError as failure:
-        problems = (f"{path}: {_explain(error, data, model)}" for error in _causes(failure))
+        causes = _causes(failure)
+        problems = [f"{path}: {_explain(error, data, model)}" for error in causes[:MOST_PROBLEMS]]
+        if len(causes) > MOST_PROBLEMS:
+            problems.append(f"{path}: and {len(causes) - MOST_PROBLEMS:,} more errors")
         raise InputError(*dict.fromkeys(problems)) from None
 
 
@@ -96,10 +112,12 @@ def _remove(data: Any, location: Location) -> bool:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path, comment=b"#")
+    text = read_text(path, MAX_BYTES, comment=b"#")
+    if _too_deep(text):
+        raise InputError(f"{path}: its tables or lists are nested more than {MAX_DEPTH} deep, the limit")
     try:
         return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:  # Not only TOMLDecodeError: a number may have too many digits.
         advice = ""
         if "\\" in str(error) or "hex value" in str(error):
             advice = "; write a Windows path with / or in 'single quotes'"
@@ -108,6 +126,16 @@ def _parse(path: Path) -> dict[str, Any]:
         elif "\xa0" in text:
             advice = "; the file has no-break spaces where TOML needs plain ones"
         raise InputError(f"{path}: is not valid TOML: {error}{advice}") from None
+
+
+def _too_deep(text: str) -> bool:
+    """Told before parsing, which recurses into lists and takes quadratic time over dotted keys."""
+    bare, depth = _TEXT_OR_COMMENT.sub("", text), 0
+    for bracket in re.findall(r"[][{}]", bare):
+        depth += 1 if bracket in "[{" else -1
+        if depth > MAX_DEPTH:
+            return True
+    return bool(_DEEP_KEY.search(bare))
 
 
 def _refuse_newer(path: Path, data: Mapping[str, Any], model: type[BaseModel]) -> None:

@@ -61,6 +61,8 @@ def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 def _beside_file(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("is not a path")
     folder: Path = (info.context or {}).get("folder", Path())
     return folder / str(path).replace("\\", "/")
 

@@ -58,12 +58,13 @@ def _read_bytes(path: Path | str, most: int) -> bytes:
         # Opening a pipe that nothing writes to would otherwise wait for ever.
         with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
             os.set_blocking(file.fileno(), True)
-            data = b"" if (large := os.fstat(file.fileno()).st_size > most) else file.read(most + 1)
+            size = os.fstat(file.fileno()).st_size  # It is 0 for a pipe or a device.
+            data = b"" if size > most else file.read(size or most + 1)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if large or len(data) > most:
+    if max(size, len(data)) > most:
         raise InputError(f"{path}: is larger than {most >> 20} MiB, the limit")
     return data
 

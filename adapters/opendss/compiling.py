@@ -4,12 +4,14 @@ import math
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import opendssdirect
 from dss import DSSException
 
+from ssr.adapters.opendss.jumpers import limit_admittance, mend_ideal_lines
 from ssr.adapters.opendss.ratings import settle_ratings
 from ssr.adapters.opendss.script import Engine, Script, engine_message
 from ssr.adapters.opendss.windings import autotransformer_kv, read_windings
@@ -23,8 +25,7 @@ _CURRENT_LIMITED = 7
 _CONSTANT_IMPEDANCE = 2
 _ALL_AS_ADMITTANCE = 2
 _CLOSE = 2
-_MOST_SIEMENS = 1e7
-"""A shorter jumper is lengthened to this, which drops 0.1 mV at 1 kA."""
+_MOST_NAMED = 10
 _CONTROLS_HUNT = 485
 """OpenDSS's error number for controls that are still acting at the last control iteration."""
 _INTERFACES = {
@@ -48,6 +49,8 @@ class Loaded:
     """The entry file, then every other file that it reads."""
     notes: list[str]
     """What was approximated or passed over."""
+    doubts: list[str]
+    """What OpenDSS takes as it is written, though something else was probably meant."""
     protection: frozenset[str]
     """The fuses, relays and reclosers that the model has in service."""
     unrated: frozenset[str]
@@ -83,27 +86,35 @@ def load_model(path: Path, engine: Engine) -> Loaded:
     path = find_file(Path(), str(path)) or path
     for allow in ("AllowChangeDir", "AllowEditor", "AllowForms", "AllowDOScmd"):
         getattr(engine.Basic, allow)(False)
+    if engine.Basic.NumCircuits():
+        engine.Text.Command("set earthmodel=deri")  # The last model's choice would outlive `Clear`.
     engine.Text.Command("clear")
     engine.Text.Command("set defaultbasefrequency=60")
+    protection: set[str] = set()
+
+    def solve() -> None:
+        protection.update(_retire_protection(engine))
+        _solve(engine)
+
     with tempfile.TemporaryDirectory(prefix="ssr-") as scratch:
         engine.Basic.DataPath(scratch)
-        protection: set[str] = set()
-
-        def solve() -> None:
-            protection.update(_retire_protection(engine))
-            _solve(engine)
-
-        script = Script(engine, Path(scratch), solve)
-        script.run(path)
-        if not engine.Basic.NumCircuits():
-            raise InputError(f"{path}: defines no circuit; give the model's entry file, with `New Circuit`")
+        script = Script(engine, Path(scratch), solve, lambda: mend_ideal_lines(engine))
         try:
+            script.run(path)
+            if not engine.Basic.NumCircuits():
+                raise InputError(
+                    f"{path}: defines no circuit; give the model's entry file, with `New Circuit`"
+                )
             protection.update(_retire_protection(engine))
             unrated = settle_ratings(engine)
-            _settle(engine, path)
-        except DSSException as error:
-            raise InputError(f"{path}: {engine_message(error)}") from None
-    return Loaded(tuple(script.files), script.notes, frozenset(protection), frozenset(unrated))
+            script.doubts += _power_factors(engine)
+            _settle(engine, path, script.notes)
+        except (InputError, DSSException) as error:
+            causes = error.problems if isinstance(error, InputError) else [f"{path}: {engine_message(error)}"]
+            raise InputError(
+                *(f"{path}: {doubt}" for doubt in script.doubts[:_MOST_NAMED]), *causes
+            ) from None
+    return Loaded(tuple(script.files), script.notes, script.doubts, frozenset(protection), frozenset(unrated))
 
 
 def each(engine: Engine, kind: str) -> Iterator[str]:
@@ -178,7 +189,24 @@ def _solve(engine: Engine) -> bool:
     return converges(engine)
 
 
-def _settle(engine: Engine, path: Path) -> None:
+def _power_factors(engine: Engine) -> Iterator[str]:
+    for kind in ("load", *GENERATION):
+        for name in each(engine, kind):
+            factor = engine.Loads.PF() if kind == "load" else _number(engine.Properties.Value("pf"))
+            if abs(factor) > 1.000001:
+                meant = f": for {factor:g} %, write {factor / 100:g}" if abs(factor) <= 100 else ""
+                yield f"{name.lower()}: has a power factor of {factor:g}, and none can be over 1{meant}"
+
+
+def _number(text: str) -> float:
+    """The engine writes dashes for one that is undefined."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _settle(engine: Engine, path: Path, notes: list[str]) -> None:
     _retire_switch_controls(engine)
     for kind in ("load", *GENERATION):
         for _ in each(engine, kind):
@@ -190,23 +218,27 @@ def _settle(engine: Engine, path: Path) -> None:
         engine.Text.Command("set loadmodel=powerflow")
         for load in engine.Loads:
             load.Model(_CONSTANT_IMPEDANCE)
-    _prepare_lines(engine)
+    notes += _prepare_lines(engine)
     _complete_bases(engine)
     require_convergence(engine, path)
 
 
-def _prepare_lines(engine: Engine) -> None:
+def _prepare_lines(engine: Engine) -> Iterator[str]:
     """Make every line one that can be switched without renumbering the nodes or drowning in rounding."""
-    lines, opened = engine.Lines, set()
+    opened = set()
     for name in each(engine, "line"):
         if not engine.CktElement.Enabled() or all(open_conductors(engine)):
             opened.add(name)
             engine.CktElement.Enabled(True)
             set_closed(engine, True)
-    engine.Solution.BuildYMatrix(WHOLE_MATRIX, True)
+    try:
+        engine.Solution.BuildYMatrix(WHOLE_MATRIX, True)
+    except DSSException:
+        yield from mend_ideal_lines(engine)
+        engine.Solution.BuildYMatrix(WHOLE_MATRIX, True)
     for name in each(engine, "line"):
-        if (siemens := max(map(abs, engine.CktElement.YPrim()))) > 2 * _MOST_SIEMENS:
-            lines.Length(lines.Length() * siemens / _MOST_SIEMENS)
+        if note := limit_admittance(engine):
+            yield note
         if name in opened:
             set_closed(engine, False)
 
@@ -234,11 +266,21 @@ def require_convergence(engine: Engine, path: Path) -> None:
     if _solve(engine):
         return
     cause = "look for too much load, or a wrong kV or length"
-    if not np.isfinite(engine.Circuit.YNodeVArray()).all():
+    if undefined := list(islice(_undefined(engine), _MOST_NAMED)):
+        cause = f"a kV, kVA, impedance or power factor is zero or out of range in {', '.join(undefined)}"
+    elif not np.isfinite(engine.Circuit.YNodeVArray()).all():
         cause += ", or a conductor or winding with no path to earth"
     elif engine.Solution.ControlIterations() >= engine.Solution.MaxControlIterations():
         cause = "its controls never settle"
     raise InputError(f"{path}: the model does not converge in OpenDSS: {cause}")
+
+
+def _undefined(engine: Engine) -> Iterator[str]:
+    """The elements whose admittance is no number."""
+    for kind in ("vsource", "line", "transformer", "reactor", "capacitor", "load", *GENERATION):
+        for name in each(engine, kind):
+            if engine.CktElement.Enabled() and not np.isfinite(engine.CktElement.YPrim()).all():
+                yield name.lower()
 
 
 def _complete_bases(engine: Engine) -> None:

@@ -98,7 +98,9 @@ def _machine(engine: Engine, kind: str) -> Machine:
     connection, phases = element.BusNames()[0], element.NumPhases()
     delta = kind != "vsource" and value("conn").lower().startswith(("d", "ll"))
     count = min(phases + 1, 3) if delta else phases
-    numbers = [int(number) for number in connection.split(".")[1:]]
+    # As in OpenDSS, a suffix that is no number leaves its conductor on the usual node.
+    suffixes = enumerate(connection.split(".")[1:], start=1)
+    numbers = [int(text) if text.isascii() and text.isdecimal() else usual for usual, text in suffixes]
     numbers += range(len(numbers) + 1, count + 1)
     rating = {"generator": "kw", "pvsystem": "pmpp", "storage": "kwrated"}.get(kind)
     return Machine(

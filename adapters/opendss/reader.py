@@ -55,6 +55,7 @@ def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], loaded: L
         notes=(*notes, *base_notes),
         fuses=tuple(read_fuses(engine, loaded.protection, index)),
         relays=relays,
+        doubts=tuple(loaded.doubts),
         files=loaded.files,
     )
 

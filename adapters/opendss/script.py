@@ -5,14 +5,16 @@ and encoding, and leave out the commands that would write, draw or run through t
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from dss import DSSException
 
+from ssr.adapters.opendss import syntax
 from ssr.config.errors import InputError
 from ssr.config.text import find_file, read_text
 
@@ -21,16 +23,28 @@ Engine = Any
 
 MAX_NODES = 250_000
 MAX_BYTES = 128 << 20
-_REPORTS = frozenset(
+"""Of all the scripts together, and of each data file."""
+MAX_DEPTH = 50
+MAX_REPEATS, MAX_REPEATED_BYTES = 5000, 8 << 20
+"""Of files that are read again: a few that each redirect twice to the next would otherwise take years."""
+_MOST_SOLVES = 100
+"""A script that steps through time by hand has thousands. The model is solved at the end in any case."""
+_MOST_ITERATIONS = 500
+_ITERATION_OPTIONS = frozenset({"maxiterations", "miniterations", "maxcontroliter", "numallociterations"})
+_EDITS = frozenset(
+    {"new", "edit", "more", "m", "select", "batchedit", "open", "close", "enable", "disable", "var", "cd"}
+)
+"""All that is still run after an error: solving a half-built circuit could only add noise."""
+_CHANGES = frozenset(
     {
-        *("show", "export", "plot", "save", "dump", "visualize", "summary", "help", "about", "panel"),
-        *("fileedit", "formedit", "doscmd", "alignfile", "top", "vdiff", "distribute", "rephase"),
-        *("di_plot", "comparecases", "yearlycurves", "closedi", "cvrtloadshapes", "addbusmarker"),
-        *("exportoverloads", "exportvviolations", "comhelp", "connect", "disconnect", "quit"),
-        *("giscoords", "uuids", "_showcontrolqueue", "relcalc", "capacity"),
-        *("newactor", "clone", "wait", "next", "sample", "finishtimestep", "cleanup", "updatestorage"),
+        *("clear", "calcvoltagebases", "setkvbase", "setloadandgenkv", "allocateloads", "makeposseq"),
+        *("makebuslist", "reprocessbuses", "remove", "reconductor", "setbusxy", "interpolate", "rotate"),
     }
 )
+"""The other commands that make the circuit what it is. The rest report, draw or run through time.
+
+`Reduce` is left out too, since what it merges away would look like open ties.
+"""
 _STAND_INS = {"clearall": "clear", "estimate": "allocateloads"}
 """`Estimate` allocates the loads, and then writes a report."""
 _TIME_OPTIONS = frozenset(
@@ -48,17 +62,10 @@ _DATA_FILE = re.compile(
     r"""\b(?P<key>file|(?:csv|pqcsv|sng|dbl)[file]*)\s*=\s*(?P<name>"[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*]|[^\s,)\]}"']+)""",
     re.IGNORECASE,
 )
-_BUS = re.compile(r"""\bbus[12]?\s*=\s*["']?([^\s."',]+)([.\d]*)""")
-_PHASES = re.compile(r"\bphases\s*=\s*([123])\b")
-_COMMENT = re.compile(r"""(?P<quoted>(?<![^\s=,])(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*]))|(?:!|//).*""")
-_OBJECT = re.compile(
-    r"""(?:(?:new|edit|batchedit)[\s,]+(?:object\s*=\s*)?)?(?:"(\w+\.[^"]*)"|(\w+\.[^\s,]*))|~|m(?:ore)?\s""",
-    re.IGNORECASE,
-)
 _ACTION = re.compile(r"""(?<=[\s,.~])a(?:c|ct|cti|ctio|ction)?\s*=\s*["']?([oc])\w*["']?""", re.IGNORECASE)
 _USE_ACTUAL = re.compile(r"\buse\w*\s*=\s*[^\s,]+", re.IGNORECASE)
-_EDITS = frozenset({"edit", "more", "m", "open", "close", "enable", "disable", "var", "cd"})
-"""All that is still run after an error: solving a half-built circuit could only add noise."""
+_NO_INVERSE = 183
+"""OpenDSS's error number for an impedance that it cannot invert."""
 _MOST_PROBLEMS = 10
 _GUARD_EVERY = 100_000
 
@@ -72,22 +79,29 @@ class _MissingFile(InputError):
 
 
 class Script:
-    def __init__(self, engine: Engine, scratch: Path, solve: Callable[[], object]):
-        """`solve` stands in for the script's `Solve`."""
-        self._engine, self._scratch, self._solve = engine, scratch, solve
+    def __init__(
+        self, engine: Engine, scratch: Path, solve: Callable[[], object], mend: Callable[[], list[str]]
+    ) -> None:
+        """`solve` stands in for the script's `Solve`. `mend` gives ideal lines an impedance, and says so."""
+        self._engine, self._scratch, self._solve, self._mend = engine, scratch, solve, mend
         self._nodes: set[str] = set()
         executive = engine.Executive
         self._commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
         self._options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
         self._reading: list[Path] = []
+        self._seen: set[Path] = set()
+        self._bytes = self._repeats = self._repeated_bytes = self._solves = 0
         self._folder = Path()
         self._where = ""
         self._count, self._next_guard = 0, _GUARD_EVERY
         self._problems: list[str] = []
-        self._defined: set[str] = set()
+        self._defined: Counter[str] = Counter()
+        self._duplicates_allowed = False
         self._empty_shapes: dict[str, str] = {}
         """Load shapes whose file is missing, each with the message that says so."""
         self.notes: list[str] = []
+        self.doubts: list[str] = []
+        """What OpenDSS takes as it is written, though something else was probably meant."""
         self.files: dict[Path, None] = {}
         """In the order in which they were first read."""
 
@@ -101,14 +115,14 @@ class Script:
             raise InputError(*self._problems)
 
     def _read(self, path: Path) -> None:
-        if path.resolve() in self._reading:
+        if (real := path.resolve()) in self._reading:
             raise InputError(f"{self._where}: {path.name} redirects to itself, directly or through others")
         text = read_text(path, MAX_BYTES)
-        self._reading.append(path.resolve())
+        self._reading.append(real)
         self._folder = path.parent
         self.files[path] = None
-        self._count_nodes(text)
-        for number, line in _command_lines(text):
+        self._count_text(real, text)
+        for number, line in syntax.command_lines(text):
             self._where = f"{path}, line {number}"
             try:
                 self._execute(line)
@@ -126,10 +140,25 @@ class Script:
             )
             raise _Stop
 
-    def _count_nodes(self, text: str) -> None:
-        """A model whose text alone shows too many need not be compiled to be refused."""
-        for _, line in _command_lines(text):
-            self._nodes.update(_nodes_named(line.lower().partition("!")[0]))
+    def _count_text(self, real: Path, text: str) -> None:
+        """A model whose text alone shows that it is too large need not be compiled to be refused."""
+        if len(self._reading) > MAX_DEPTH:
+            self._refuse(f"{self._where}: redirects are nested more than {MAX_DEPTH} deep, the limit")
+        if real in self._seen:
+            self._repeats += 1
+            self._repeated_bytes += len(text)
+            if self._repeats > MAX_REPEATS or self._repeated_bytes > MAX_REPEATED_BYTES:
+                self._refuse(
+                    f"{self._where}: the model redirects to the same files over and over; the limit is "
+                    f"{MAX_REPEATS:,} repeats, or {MAX_REPEATED_BYTES >> 20} MiB of them"
+                )
+            return
+        self._seen.add(real)
+        self._bytes += len(text)
+        if self._bytes > MAX_BYTES:
+            self._refuse(f"{self._where}: the model's scripts pass {MAX_BYTES >> 20} MiB in all, the limit")
+        for _, line in syntax.command_lines(text):
+            self._nodes.update(syntax.nodes_named(line.lower().partition("!")[0]))
             if len(self._nodes) > MAX_NODES:
                 self._refuse_size()
 
@@ -141,18 +170,19 @@ class Script:
 
     def _refuse_size(self) -> None:
         entry = next(iter(self.files))
-        self._problems.append(f"{entry}: has more than {MAX_NODES:,} nodes, the limit; model fewer feeders")
+        self._refuse(f"{entry}: has more than {MAX_NODES:,} nodes, the limit; model fewer feeders")
+
+    def _refuse(self, problem: str) -> NoReturn:
+        self._problems.append(problem)
         raise _Stop
 
     def _execute(self, line: str) -> None:
         self._count += 1
         if _DEFINITION.match(line):
-            if line[0] != "~":
-                self._before_new(line)
-            self._send(line)
+            self._edit(line if line[0] == "~" else self._before_new(line))
             return
         (key, word), *arguments = list(self._words(line)) or [("", "")]
-        command = "" if key else _expand(word, self._commands)
+        command = "" if key else syntax.expand(word, self._commands)
         if command in ("redirect", "compile"):
             folder = self._folder
             self._read(self._named_file(line, arguments))
@@ -166,15 +196,52 @@ class Script:
             self._change_folder(arguments[0][1] if arguments else ".")
         elif command in ("set", "solve", "solveall"):
             self._set(arguments)
-            if command != "set":
+            if command != "set" and self._solves < _MOST_SOLVES:
+                self._solves += 1
                 self._check_size()
-                self._solve()
-        elif (
-            command not in _REPORTS and command != "reduce"
-        ):  # What it merges away would look like open ties.
-            if command == "calcvoltagebases":
-                self._check_size()
-            self._send(_STAND_INS.get(command, line))
+                self._mending(self._solve)
+        elif (change := _STAND_INS.get(command, command)) in _CHANGES:
+            self._check_size()
+            self._mending(lambda: self._send(_STAND_INS.get(command, line)))
+            if change == "clear":
+                self.doubts.clear()
+        elif command in _EDITS or command not in self._commands:
+            self._edit(line)
+
+    def _mending(self, command: Callable[[], object]) -> None:
+        try:
+            command()
+        except DSSException as error:
+            if error.args[0] != _NO_INVERSE or not (mended := self._mend()):
+                raise
+            self.notes += mended
+            command()
+
+    def _edit(self, line: str) -> None:
+        self._refuse_what_crashes(line)
+        split = list(syntax.split_numbers(line))
+        try:
+            self._send(line)
+        finally:
+            self.doubts += (
+                f"{self._subject(line)}: in `{text}` the comma ends the number, so OpenDSS reads it as two "
+                f"({self._where})"
+                for text in split
+            )
+
+    def _refuse_what_crashes(self, line: str) -> None:
+        """The engine checks none of these, and takes the process down with it."""
+        text = syntax.uncommented(line).lower()
+        for key, count in syntax.counts(text):
+            most = syntax.MAX_POINTS if key == "npts" else syntax.MAX_CONDUCTORS
+            if count > 3 and key.startswith("ph") and self._edits("load", line):
+                most = 3
+            if count > most:
+                self._refuse(
+                    f"{self._where}: {self._subject(line)}: {key}={count:g} is over {most:,}, the limit"
+                )
+        if syntax.has_negative_node(text):
+            self._refuse(f"{self._where}: {self._subject(line)}: a bus's node numbers cannot be negative")
 
     def _send(self, line: str) -> None:
         if "fuse" in line.lower() or line[0] in "~mM":
@@ -190,15 +257,20 @@ class Script:
             self._engine.Text.Command(_folded(_bare_shape(line)))
             self._empty_shapes[name] = str(missing)
 
+    def _subject(self, line: str) -> str:
+        """The object whose properties a command sets."""
+        if (head := syntax.OBJECT.match(line)) and (named := head[1] or head[2]):
+            # `Load.a.kw=1` names the property with it.
+            return (named.partition("=")[0].rpartition(".")[0] if "=" in named else named).lower()
+        with suppress(DSSException):
+            active = self._engine.ActiveClass
+            return f"{active.ActiveClassName()}.{active.Name()}".lower()
+        return ""
+
     def _edits(self, kind: str, line: str) -> str:
         """The name of the object whose properties a command sets, if it is of this class."""
-        if not (head := _OBJECT.match(line)):
-            return ""
-        if named := head[1] or head[2]:
-            found, _, name = named.lower().partition(".")
-            return name if found == kind else ""
-        active = self._engine.ActiveClass
-        return str(active.Name()).lower() if active.ActiveClassName().lower() == kind else ""
+        found, _, name = self._subject(line).partition(".")
+        return name if found == kind and syntax.OBJECT.match(line) else ""
 
     def _without_fuse_action(self, line: str) -> str:
         """Given a fuse's `action`, the engine writes past the end of an array. `state` means the same."""
@@ -218,18 +290,25 @@ class Script:
         more = f", and {len(others):,} more" if others else ""
         self.notes.append(f"{first}{more}; load shapes are not used")
 
-    def _before_new(self, line: str) -> None:
+    def _before_new(self, line: str) -> str:
         """The engine's search for a duplicate makes compiling quadratic, so allow it only when we see one."""
         if self._count >= self._next_guard:
             self._next_guard = self._count + _GUARD_EVERY
             self._check_size()
         if not self._engine.Basic.NumCircuits():
             self._defined.clear()
-            return
+            return line
         name = "".join(value.lower() for _, value in islice(self._words(line), 1, 2))
         plain = "." in name and "@" not in name and not name.startswith(("circuit.", "vsource."))
-        self._engine.Settings.AllowDuplicates(plain and name not in self._defined)
-        self._defined.add(name)
+        self._defined[name] += 1
+        if plain and self._duplicates_allowed and self._defined[name] > 1:
+            # Both are in the circuit, and a plan must be able to tell them apart.
+            own = f"{name}-{self._defined[name]}"
+            self.notes.append(f"{name}: is defined more than once, so a later one is called {own}")
+            line, name = re.sub(re.escape(name), lambda _: own, line, count=1, flags=re.IGNORECASE), own
+            self._defined[name] += 1
+        self._engine.Settings.AllowDuplicates(plain and self._defined[name] == 1)
+        return line
 
     def _words(self, line: str) -> Iterator[tuple[str, str]]:
         parser = self._engine.Parser
@@ -241,12 +320,18 @@ class Script:
 
     def _set(self, arguments: list[tuple[str, str]]) -> None:
         for key, value in arguments:
-            option = _expand(key, self._options)
+            option = syntax.expand(key, self._options)
             if option == "datapath":
                 self._change_folder(value)
             elif option in _TIME_OPTIONS or not key:
                 if option in ("mode", "year") and not value.lower().startswith(("s", "0")):
                     self.notes.append(f"{self._where}: {option}={value} is ignored; we solve one snapshot")
+            elif option == "allowduplicates":
+                self._duplicates_allowed = value.lower().startswith(("y", "t"))
+            elif option in _ITERATION_OPTIONS and not (
+                value.isdecimal() and float(value) <= _MOST_ITERATIONS
+            ):
+                self._send(f"set {key}={_MOST_ITERATIONS}")
             elif option not in _OUTPUT_OPTIONS:
                 # Some options fail on a number in quotes.
                 text = value if re.fullmatch(r"[\w.+-]+", value) else quoted(value)
@@ -270,7 +355,7 @@ class Script:
         lower = line.lower()
         if not ("file" in lower or "csv" in lower or "sng" in lower or "dbl" in lower):
             return line
-        return _DATA_FILE.sub(self._data_file, _uncommented(line))
+        return _DATA_FILE.sub(self._data_file, syntax.uncommented(line))
 
     def _data_file(self, match: re.Match[str]) -> str:
         """The engine's own folder is the scratch one, so a bare name there is safe inside any quotes."""
@@ -292,7 +377,7 @@ class Script:
     def _named_file(self, line: str, arguments: list[tuple[str, str]]) -> Path:
         if not arguments:
             raise InputError(f"{self._where}: '{line}' names no file")
-        with_spaces = _uncommented(line).split(maxsplit=1)[-1].strip()
+        with_spaces = syntax.uncommented(line).split(maxsplit=1)[-1].strip()
         whole = find_file(self._folder, with_spaces) if len(arguments) > 1 else None
         return whole or self._find(arguments[0][1])
 
@@ -332,42 +417,12 @@ def engine_message(error: DSSException) -> str:
 
 def _bare_shape(line: str) -> str:
     """A command on a load shape, with one point in place of its data."""
-    head = _OBJECT.match(line)
-    return " ".join([head[0] if head else "~", "npts=1 mult=[1]", *_USE_ACTUAL.findall(_uncommented(line))])
-
-
-def _uncommented(line: str) -> str:
-    """A comment needs no space before it, and cannot start inside quotes or brackets."""
-    return _COMMENT.sub(lambda found: found["quoted"] or "", line)
-
-
-def _nodes_named(line: str) -> Iterator[str]:
-    """No more than the command makes: with no `phases`, only one for each bus is sure."""
-    phases = int(found[1]) if (found := _PHASES.search(line)) else 1
-    for bus, suffix in _BUS.findall(line):
-        numbers = (suffix.split(".")[1:] or "123")[:phases]
-        yield from (f"{bus}.{number}" for number in numbers if number != "0")
+    head = syntax.OBJECT.match(line)
+    return " ".join(
+        [head[0] if head else "~", "npts=1 mult=[1]", *_USE_ACTUAL.findall(syntax.uncommented(line))]
+    )
 
 
 def _folded(text: str) -> str:
     """How the engine ignores the case of an accented letter depends on the locale, so leave it none."""
     return text if text.isascii() else text.lower()
-
-
-def _command_lines(text: str) -> Iterator[tuple[int, str]]:
-    """As in OpenDSS, a block comment opens at the start of a line and takes its last line whole."""
-    in_comment = False
-    for number, raw in enumerate(text.split("\n"), start=1):
-        line = raw.strip()
-        if in_comment or line.startswith("/*"):
-            in_comment = "*/" not in line
-        elif line and not line.startswith(("!", "//")):
-            yield number, line
-
-
-def _expand(word: str, names: list[str]) -> str:
-    """OpenDSS takes an abbreviation for the first name in its list that starts so."""
-    word = word.lower()
-    if not word or word in names:
-        return word
-    return next((name for name in names if name.startswith(word)), word)

@@ -247,7 +247,7 @@ def test_a_flood_of_errors_is_cut_short(tmp_path):
         ("new line.x bus1=a bus2=b", "line 1: .*circuit"),
         (TRUNK + "redirect MODEL.dss", "line 9: model.dss redirects to itself"),
         (TRUNK + "redirect", "line 9: 'redirect' names no file"),
-        (TRUNK + "set allowduplicates=yes\nNew object=Line.Trunk bus1=c bus2=d", "line 10: .*Duplicate"),
+        (TRUNK + "New object=Line.Trunk bus1=c bus2=d", "line 9: .*Duplicate"),
         (TRUNK + "edit load.c kw=1e6 vminpu=0 vlowpu=0", "does not converge"),
         (
             TRUNK + "edit load.c kw=1e6 vminpu=0 vlowpu=0\n" + BASES + "solve\nshow voltages",
@@ -295,7 +295,7 @@ def test_names_in_any_alphabet_and_case_whatever_the_locale(tmp_path):
         f"feeder.switches = {[f'Line.{name}' for name in names]}",
         encoding="utf-8",
     )
-    code = "from adapters.sites import open_site; print(len(open_site('site.toml')[0].switches))"
-    environment = os.environ | {"LC_ALL": "C", "PYTHONPATH": str(ROOT)}
+    code = "from ssr.adapters.sites import open_site; print(len(open_site('site.toml')[0].switches))"
+    environment = os.environ | {"LC_ALL": "C", "PYTHONPATH": str(ROOT / "src")}
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True)
     assert done.stdout.strip() == b"4", done.stderr
