@@ -47,6 +47,8 @@ class Entry:
     """The controller's number for the step, where this is one of its commands."""
     device: str | None = None
     """For a violation, the commanded device that brought it about. None if an event alone did."""
+    command: str | int | None = None
+    """The id of that device's command."""
 
 
 class Record:
@@ -54,11 +56,14 @@ class Record:
         self._agenda = agenda
         self.violations: list[Entry] = []
         """What a real network would not have borne."""
+        self.commands: dict[str, str | int] = {}
+        """The id of the command that each device is acting on."""
         self.happenings: deque[Entry] = deque(maxlen=10_000)
         """The latest operations, trips and scripted events, for a reader to take."""
 
     def violation(self, kind: str, element: str, text: str, device: str | None = None) -> None:
-        self.violations.append(Entry(self._agenda.now, kind, element, text, device=device))
+        command = self.commands.get(device or "")
+        self.violations.append(Entry(self._agenda.now, kind, element, text, device=device, command=command))
 
     def note(self, kind: str, element: str, text: str, step: int | None = None) -> None:
         self.happenings.append(Entry(self._agenda.now, kind, element, text, step))

@@ -58,6 +58,8 @@ class Devices:
             command = Command.model_validate(payload)
         except ValidationError:
             return self._drop(device, "malformed")
+        if self._truth.is_device(device) or device in self._truth.model.manual:
+            self._record.commands[device] = command.id
         if device in self._truth.model.manual:
             self._record.violation("manual", device, "is worked only by hand, but was commanded", device)
         if not self._fits(device, command):
@@ -89,6 +91,7 @@ class Devices:
 
     def _obey(self, device: str, command: Command) -> None:
         truth = self._truth
+        self._record.commands[device] = command.id
         for reason, devices in (("stuck", truth.stuck), ("local", truth.local)):
             if device in devices:
                 return self._drop(device, reason)
@@ -127,6 +130,7 @@ class Devices:
         if unit.starting is not start:
             return
         unit.starting = None
+        self._record.commands[unit.spec.name] = command.id
         # A follower that finds its bus gone dead in the meantime just fails to synchronise.
         if (command.mode == "forming" or self._truth.is_live(unit.spec.name)) and self._may_start(
             unit, command

@@ -45,13 +45,13 @@ def harm_done(truth: Truth, device: str, before: Before) -> Iterator[Harm]:
         island = truth.islands[section]
         carrying |= dict.fromkeys((island.sources[0], *island.path_to(section)))
     for name in carrying:
-        for kind, barred in (
+        for limit, barred in (
             ("hot_line", name in truth.hot_lines),
             ("open_pole", name in truth.open_poles),
             ("shed", name in model.substations and truth.is_shedding(name)),
         ):
             if barred:
-                yield Harm(kind, name, f"was given more load by {device}")
+                yield Harm(limit, name, f"was given more load by {device}")
 
 
 def wrong_start(truth: Truth, unit: str, mode: Mode | None) -> Harm | None:

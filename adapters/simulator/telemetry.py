@@ -72,7 +72,7 @@ class Telemetry:
         switched = self.report_switches()
         truth = self._truth
         for name in truth.model.substations:
-            state: Payload = {"live": name in truth.live_substations}
+            state = {"live": name in truth.live_substations}
             if "load_shed" in self._settings.relay_points:
                 state["load_shed"] = truth.is_shedding(name)
             self._say("scada", name, state | self._transducers.read(name))

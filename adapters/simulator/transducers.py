@@ -33,7 +33,7 @@ class Transducers:
     def read(self, device: str) -> Payload:
         if device not in self._fitted:
             return {}
-        true = {
+        true: Values = {
             key: values for key, values in self._true(device).items() if key in self._settings.flow_points
         }
         if device not in self._last or self._has_moved(self._last[device][0], true):
