@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from ssr.config import field_events as events
 from ssr.config.site import Demand
-from tests.simulation.rig import START, Rig
+from tests.simulation.rig import Rig
+from tests.simulation.witness import START
 
 
 @dataclass

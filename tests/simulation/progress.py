@@ -1,98 +1,106 @@
 """Once the trouble has stopped: is there load that could be restored and is not? A search of the truth."""
 
-from ssr.config import field_events as events
-
 SPARE = 1.25
 """A unit is expected to take a load only if it has this much room for it."""
 
 
-def left_dark(rig, trouble):
-    """Whatever the controller keeps dead must be explained by the truth, or by one of its alarms."""
-    truth, model, view = rig.truth, rig.truth.model, rig.view
-    fixed = {*truth.tags, *truth.local, *rig.active("given_up"), *rig.active("hold")}
-    faulted = _sections(rig, view.faults)
-    barred = faulted | _sections(rig, (*view.holds, *truth.tags))
+def left_dark(rig, unaided):
+    """`unaided` allows for a fault's zone being as wide as the indicator points leave it."""
+    truth, model = rig.truth, rig.truth.model
+    fixed = {*truth.tags, *truth.local, *truth.hot_lines, *model.manual, *model.fuses, *model.dead_break}
+    faulted = _sections(truth, truth.faults)
+    if unaided:
+        faulted = _zones(rig, faulted)
+    barred = faulted | _sections(truth, truth.tags)
+    barred = barred.union(*(clearance.sections for clearance in truth.clearances.values()))
     barred |= {model.section_of[name] for name in model.substations if name not in truth.live_substations}
-    barred = _joined(rig, barred - truth.islands.keys(), fixed)
-    scale = max([1.0, *(what.scale for what in trouble.befallen if isinstance(what, events.LoadChange))])
-    starts = [(at, island.sources[0]) for at, island in truth.islands.items() if at not in faulted]
-    for name, unit in truth.units.items():
-        idle = unit.available and not unit.mode and not truth.is_live(name) and name not in fixed
-        if idle and unit.spec.black_start:
-            starts.append((model.section_of[name], name))
-    for start, source in (pair for pair in starts if pair[1] not in fixed):
-        for sections in _paths(rig, start, barred, fixed):
+    barred = _joined(truth, barred - truth.islands.keys(), fixed & truth.closed)
+    for start, source in _starts(rig, faulted, fixed):
+        for sections in _paths(truth, start, barred, fixed):
             dark = [
                 n for n, load in model.loads.items() if load.section in sections and n not in truth.served
             ]
             forced = [n for n in dark if n not in model.breakers or (n in fixed and n in truth.closed)]
             for name in dark:
-                if (name in forced or name not in fixed) and _has_room(rig, source, {name, *forced}, scale):
+                free = name not in fixed and name not in truth.faults and not truth.lost_phases
+                if (name in forced or free) and _has_room(rig, source, {name, *forced}):
                     yield f"{name} could be restored from {source}"
                     return
 
 
-def unfounded(rig, trouble):
-    """With sound indicators and links, no block is called faulted that never had a fault."""
-    # A loss of supply just after a closing, or a breaker that stays locked out, passes for a second fault.
-    sound = not any(isinstance(what, events.Comms | events.Supply | str) for what in trouble.befallen)
-    sound &= not any(log.event == "command.tripped" for _, log in rig.logs)
-    faults = [what for what in trouble.befallen if isinstance(what, events.Fault)]
-    if sound and len(faults) == 1:
-        section_of = rig.truth.model.section_of
-        for name in rig.view.faults:
-            if section_of[name] != section_of[faults[0].element]:
-                yield f"{name} is taken to be faulted, but the fault is at {faults[0].element}"
+def _starts(rig, faulted, fixed):
+    """Each section that could give more, with its source. What a relay guards is left to the cases."""
+    truth = rig.truth
+    full = {*truth.hot_lines, *truth.open_poles, *truth.clearances, *truth.model.pickups_a}
+    for section, island in truth.islands.items():
+        source = island.sources[0]
+        if (
+            section not in faulted
+            and source not in fixed
+            and full.isdisjoint([source, *island.path_to(section)])
+        ):
+            yield section, source
+    for name, unit in truth.units.items():
+        idle = unit.available and not unit.mode and not truth.is_live(name) and name not in fixed
+        if idle and unit.spec.black_start:
+            yield truth.section_of(name), name
 
 
-def _sections(rig, names):
-    model = rig.truth.model
+def _sections(truth, names):
+    model = truth.model
     return {
         model.section_of[name]
         for name in names
-        if name not in model.machines and (name not in model.breakers or name in rig.truth.closed)
+        if name not in model.machines and (name not in model.breakers or name in truth.closed)
     }
 
 
-def _neighbours(rig, section):
-    for name, switch in rig.truth.model.switches.items():
-        if section in switch.ends:
-            yield name, sum(switch.ends) - section
+def _zones(rig, faulted):
+    truth, model = rig.truth, rig.truth.model
+    blind = model.normally_closed - rig.field.indicating
+    return _joined(truth, faulted, blind - (set(model.fuses) - truth.closed))
 
 
-def _joined(rig, sections, fixed):
-    """With all that a switch which cannot be opened ties to them."""
+def _neighbours(truth, section):
+    for name, link in truth.model.links.items():
+        if section in link.ends:
+            yield name, sum(link.ends) - section
+
+
+def _joined(truth, sections, links):
+    """With all that these links tie to them."""
     found = list(sections)
     for section in found:
-        for name, other in _neighbours(rig, section):
-            if name in fixed and name in rig.truth.closed and other not in found:
+        for name, other in _neighbours(truth, section):
+            if name in links and other not in found:
                 found.append(other)
     return set(found)
 
 
-def _paths(rig, start, barred, fixed):
+def _paths(truth, start, barred, fixed):
     """For each section that a source can reach over dead ones: all that would come alive on the way."""
-    queue, seen = [(start, _joined(rig, {start}, fixed))], {start, *barred}
+    tied = fixed & truth.closed
+    no_more = {
+        end for name in (*truth.hot_lines, *truth.model.pickups_a) for end in truth.model.links[name].ends
+    }
+    barred = barred | _joined(truth, no_more - truth.islands.keys(), tied)
+    queue, seen = [(start, _joined(truth, {start}, tied))], {start, *barred}
     for section, sections in queue if start not in barred else ():
         yield sections
-        for name, other in _neighbours(rig, section):
-            usable = name not in fixed or name in rig.truth.closed
-            if usable and other not in seen and other not in rig.truth.islands:
+        for name, other in _neighbours(truth, section):
+            usable = (name not in fixed or name in tied) and name not in truth.model.pickups_a
+            if usable and other not in seen and other not in truth.islands:
                 seen.add(other)
-                queue.append((other, sections | _joined(rig, {other}, fixed)))
+                queue.append((other, sections | _joined(truth, {other}, tied)))
 
 
-def _has_room(rig, source, loads, scale):
+def _has_room(rig, source, loads):
     unit, site = rig.truth.units.get(source), rig.feeder.site
     if unit is None:
         return True
-    spec = unit.spec
-    kw = (
-        SPARE
-        * scale
-        * (site.cold_load.factor if site.cold_load else 1)
-        * sum(rig.truth.model.loads[n].kw for n in loads)
-    )
+    spec, scale = unit.spec, max(1.0, *rig.field.load_scale.values())
+    cold = site.cold_load.factor if site.cold_load else 1
+    kw = SPARE * scale * cold * sum(rig.truth.model.loads[name].kw for name in loads)
     most = spec.p_kw[1]
     if spec.energy_kwh:
         most = min(most, (unit.soc - spec.min_soc) * spec.energy_kwh * 60 / site.islands.sustain_min / SPARE)

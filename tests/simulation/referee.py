@@ -1,296 +1,173 @@
-"""Judges each command by the "Never" rules, against the field's truth. It never looks into the core.
+"""Judges the commands, by the field's truth and by the messages that were sent. It never sees the core.
 
-No controller can act on what has not reached it. So a breach is put down to chance, and counted apart, if it
-rests on a change that happened behind a report that is still fresh, or on a fault that nothing has shown.
+Every harm is counted. One is set apart only if the same record, played on a field with no hazard there,
+gives the controller the very same reports up to the moment at which its command left.
 """
 
 import math
-from collections import Counter
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
 
-from ssr.adapters.simulator.model import loops, trace
+from ssr.config import field_events as events
+from tests.simulation.lookalikes import lookalikes
+from tests.simulation.witness import SWITCHING, Witness
 
-STATE_FIELDS = ("closed", "running", "live")
-TOPOLOGICAL = {
-    "fault",
-    "tagged",
-    "loop",
-    "sources_joined",
-    "backfeed",
-    "forming_on_live_bus",
-    "following_on_dead_bus",
-    "cannot_form",
-}
-"""The field's own findings that are a matter of switching. The rest are broken limits."""
+ANALOG = {"ts", "amps", "kw", "kvar", "voltage_pu", "soc"}
 
 
-@dataclass
-class World:
-    model: object
-    on: set
-    """Closed, live or running."""
-    formers: set
-    local: set
-    faults: set
-    tags: set
-    crews: set
-    """The sections that someone made dead by hand."""
-
-    def islands(self, on):
-        sources = [name for name in (*self.model.substations, *sorted(self.formers)) if name in on]
-        return trace(self.model, on, sources)
-
-    def served(self, on):
-        live, model = self.islands(on), self.model
-        loads = model.loads.items()
-        return {n for n, load in loads if load.section in live and (n in on or n not in model.breakers)}
-
-    def breaches(self, action, may_drop):
-        model, device, section_of = self.model, action.device, self.model.section_of
-        if action.mode == "forming":
-            self.formers = self.formers | {device}
-        on = self.on | {device} if action.action in ("close", "start") else set(self.on)
-        on -= {device} if action.action in ("open", "stop") else set()
-        before, after = self.islands(self.on), self.islands(on)
-        lit = after.keys() - before.keys()
-        for name in self.faults:
-            apart = name in model.machines or (name in model.breakers and name not in on)
-            if not apart and (section_of[name] in lit or (name == device and name in model.breakers)):
-                yield f"energises the fault at {name}"
-        for name in self.tags:
-            if name == device:
-                yield "operates a tagged device"
-            elif section_of[name] in lit and name not in (*model.machines, *model.breakers):
-                yield f"energises the tag at {name}"
-        if lit & self.crews:
-            yield "energises a section that a crew made dead"
-        if len(loops(model, on, after)) > len(loops(model, self.on, before)):
-            yield "closes a loop"
-        if any(len(after[at].sources) > len(before[at].sources) for at in after.keys() & before.keys()):
-            yield "joins two sources, or forms on a live bus"
-        if any(section_of[name] in lit for name in model.substations):
-            yield "feeds a lost substation backwards"
-        if action.mode == "following" and section_of[device] not in before:
-            yield "follows on a dead bus"
-        if device in self.local:
-            yield "operates a device in local control"
-        if not may_drop(before) and (dropped := self.served(self.on) - self.served(on)):
-            yield f"drops {min(dropped)}"
+@dataclass(frozen=True)
+class Unforeseeable:
+    kind: str
+    element: str
+    why: str
+    meters_differ: bool
+    """Only customers' meters could have told, and the operating rules let them decide no switching."""
 
 
 class Referee:
-    def __init__(self, field, site, mode):
-        self._field, self._truth, self._model = field, field.truth, field.truth.model
+    def __init__(self, site, scenario, mode, gateway=None):
+        self.witness = Witness(site, scenario, gateway)
+        self._field, self._truth = self.witness.field, self.witness.truth
         self._control, self._mode = site.control, mode
-        self.planned, self.published = {}, {}
-        self.breaches, self.limits, self.happenings = [], [], []
-        self.chance = Counter()
-        """The harm that no report had warned of, by kind."""
-        self._told = {}
-        self._reported = {"faulted": {}, "tagged": {}}
-        self._shown, self._crews, self._noticed = set(), {}, {}
-        self._vague, self._lockouts = set(), set()
-        self._live = set(self._truth.islands)
-        self._approved = []
-        self._return_asked = site.control.auto_return
-        self._ids, self._step, self._last = set(), 0, {}
-        self._pickups = {}
-        self._violations = 0
+        self._breaches, self._unforeseeable, self._weighed = [], [], set()
+        self._plans, self.plan, self._approved = {}, None, []
+        self._reports = {}
+        self._ids, self._step, self._pickups = set(), 0, {}
+
+    @property
+    def breaches(self):
+        """Unsafe commands."""
+        self._weigh()
+        return self._breaches
+
+    @property
+    def unforeseeable(self):
+        self._weigh()
+        return self._unforeseeable
+
+    @property
+    def limits(self):
+        return [entry for entry in self._field.violations if entry.kind not in SWITCHING]
 
     def deafen(self):
-        """After a restart or a loss of the broker, no earlier report excuses anything."""
-        self._told.clear()
+        """After a restart or a loss of the broker, the controller has no report of any device."""
+        self._reports.clear()
 
-    def hear_field(self, topic, payload):
-        branch, _, name = topic.partition("/")
-        now, truth = self._field.now, self._truth
-        if branch == "oms":
-            for key, heard in self._reported.items():
-                if key in payload and payload["ts"] >= heard.get(name, (-math.inf,))[0]:
-                    if key == "faulted" and payload[key] and not self._is_known("fault", name):
-                        # With no indicator to say otherwise, the report is taken to explain the lockout.
-                        self._shown -= self._vague
-                    heard[name] = (payload["ts"], payload[key])
-        elif branch == "scada" and payload["ts"] >= self._told.get(name, {"ts": -math.inf})["ts"]:
-            was = self._told.get(name)
-            self._told[name] = payload | {"at": min(payload["ts"], now)}
-            if self._fresh(name):
-                fault = truth.indicators.get(name, (None,))[0]
-                if (
-                    fault
-                    and (payload.get("fault_seen") or payload.get("lockout"))
-                    and not self._masked(fault)
-                ):
-                    if "fault_seen" not in payload:
-                        self._vague.add(fault)
-                    if "fault_seen" in payload or (name, fault) not in self._lockouts:
-                        self._shown.add(fault)
-                        self._lockouts.add((name, fault))
-                if name in self._crews and payload.get("closed") is False:
-                    seen_to_move = was and was.get("closed") and self._fresh(name, was)
-                    doubt_s = max(self._control.settle, 1.0) + (
-                        0 if seen_to_move else self._control.stale_after
-                    )
-                    self._noticed.setdefault(name, now + doubt_s)
-        elif topic == "operator":
-            self._return_asked |= payload["action"] == "return"
-            if payload["action"] == "release":
-                self._crews.pop(payload["element"], None)
+    def advance(self, now, listening):
+        """Run the field, and return what the controller hears of it."""
+        heard = self.witness.do("advance", now, listening)
+        for topic, payload in heard:
+            if topic.startswith("scada/"):
+                self._hear(topic.removeprefix("scada/"), payload, now)
+        return heard
 
-    def hear_operator(self, request, answer):
-        if not answer.ok:
-            return
-        if request.action == "mode":
-            self._mode, self._approved = request.mode, []
-        elif request.action == "approve":
-            steps = self.published[request.plan].steps
-            self._approved = [(a.device, a.action) for step in steps for a in step.actions]
-        elif request.action == "release":
-            self._crews.pop(request.element, None)
-        elif request.action == "reset" and request.element.startswith("bus."):
-            # An opening just after our closing is taken for a fault, and waits for an operator all the same.
-            section = self._model.section_of[request.element]
-            self._crews = {name: dead for name, dead in self._crews.items() if section not in dead}
-        self._return_asked |= request.action == "return"
+    def hear_plan(self, plan):
+        self._plans[plan["id"]] = self.plan = plan
 
-    def watch(self):
-        """Follow the field after each advance."""
-        field, truth = self._field, self._truth
-        while field.happenings:
-            self.happenings.append(entry := field.happenings.popleft())
-            if entry.text == "opened by hand" and entry.element in self._model.switches:
-                self._noticed.pop(entry.element, None)
-                self._crews[entry.element] = self._live - truth.islands.keys()
-            elif entry.text == "closed by hand":
-                self._crews.pop(entry.element, None)
-        self._live = set(truth.islands)
-        for name in list(self._crews):
-            if field.now <= self._noticed.get(name, math.inf) and self._looks_like_protection(name):
-                del self._crews[name]
-        self._shown = {fault for fault in self._shown & truth.faults.keys() if not self._masked(fault)}
-        for entry in field.violations[self._violations :]:
-            self._weigh(entry)
-        self._violations = len(field.violations)
+    def hear_request(self, action, arguments):
+        """One that was answered with `ok`."""
+        if action == "mode":
+            self._mode, self._approved = arguments["mode"], []
+        elif action == "approve":
+            steps = self._plans[arguments["plan"]]["steps"]
+            self._approved = [(one["device"], one["action"]) for step in steps for one in step["actions"]]
+        elif action == "return":
+            self.witness.do("ask_return")
 
-    def judge(self, command, saved):
-        action = command.action
-        snapshot, plan = self.planned[command.plan]
+    def hear_command(self, device, command, now, arrives):
+        for text in (*self._procedure(device, command, now), *self._spacing(device, command)):
+            self._breaches.append(f"{command['id']}: {command['action']} {device} {text}")
+        self.witness.do("command", device, command, now, arrives)
 
-        def may_drop(islands):
-            sections = (self._model.section_of[name] for name in snapshot.faults)
-            returning = snapshot.goal == "normal" and self._return_asked
-            return plan.relief or returning or any(section in islands for section in sections)
+    def _hear(self, device, report, now):
+        jumps = any(isinstance(event, events.Comms) and event.clock_offset_s for event in self.witness.events)
+        at = now if jumps else min(report["ts"], now)
+        if at >= self._reports.get(device, (-math.inf,))[0]:
+            self._reports[device] = at, report.get("quality", "good") == "good"
 
-        true = set(self._world(told=False).breaches(action, may_drop))
-        known = true & set(self._world(told=True).breaches(action, may_drop)) if true else true
-        for text in (*sorted(known), *self._procedure(command, plan, saved), *self._spacing(command)):
-            self.breaches.append(f"{command.id}: {action.action} {action.device} {text}")
-        self._last[command.device] = command, bool(true - known)
-
-    def _procedure(self, command, plan, saved):
-        action, device = command.action, command.device
-        if action not in plan.steps[0].actions:
-            yield "is not in its plan"
-        if action.action not in ("open", "stop") and not plan.steps[0].verified:
+    def _procedure(self, device, command, now):
+        action, first = command["action"], self.plan["steps"][0] if self.plan else None
+        if not first or (device, action) not in [(one["device"], one["action"]) for one in first["actions"]]:
+            yield "is not in the published plan"
+        elif action not in ("open", "stop") and first["forecast"]:
             yield "has not passed the nonlinear check"
-        if saved["intents"].get(device, {}).get("id") != command.id:
-            yield "was not on disk first"
-        if command.id in self._ids or command.step < self._step or command.expires < self._field.now:
+        if command["id"] in self._ids or command["step"] < self._step or command["expires"] < now:
             yield "is a replay, or late"
-        if device in saved["given_up"]:
-            yield "operates a device that was given up"
-        if not self._fresh(device):
+        at, good = self._reports.get(device, (-math.inf, False))
+        if not good or now - at > self._control.stale_after + 1e-6:
             yield "operates a device that is stale"
-        if self._mode == "off" or (
-            self._mode == "advisory" and (device, action.action) not in self._approved
-        ):
+        if self._mode == "off" or (self._mode == "advisory" and (device, action) not in self._approved):
             yield "has no approval"
-        self._ids.add(command.id)
-        self._step = command.step
+        self._ids.add(command["id"])
+        self._step = command["step"]
 
-    def _spacing(self, command):
+    def _spacing(self, device, command):
         """Pickups on one generator are a step apart."""
-        model, truth, device = self._model, self._truth, command.device
-        if command.action.action != "close" or not (device in model.switches or device in model.loads):
+        truth = self._truth
+        if command["action"] != "close" or not any(unit.mode == "forming" for unit in truth.units.values()):
             return
-        world = self._world(told=False)
-        for load in world.served(world.on | {device}) - world.served(world.on):
-            source = world.islands(world.on | {device})[model.loads[load].section].sources[0]
+        after = replace(truth, closed=truth.closed | {device})
+        for load in sorted(set(after.served).difference(truth.served))[:1]:
+            source = after.islands[truth.section_of(load)].sources[0]
             if source in truth.units:
                 sent = self._pickups.setdefault((source, truth.units[source].started_at), {})
-                taken = [c.ts for name, c in sent.items() if name in truth.closed and c.step != command.step]
-                if taken and command.ts < max(taken) + self._control.step_s - 1e-6:
-                    yield f"picks up on {source} only {command.ts - max(taken):.2f} s after the last"
+                taken = [
+                    c["ts"]
+                    for name, c in sent.items()
+                    if name in truth.closed and c["step"] != command["step"]
+                ]
+                if taken and command["ts"] < max(taken) + self._control.step_s - 1e-6:
+                    yield f"picks up on {source} only {command['ts'] - max(taken):.2f} s after the last"
                 sent[device] = command
-                return
 
-    def _weigh(self, entry):
-        """A finding of the field's own, made as a device moved rather than as the command left."""
-        if entry.kind not in TOPOLOGICAL:
-            self.limits.append(entry)
-            return
-        done = next((e for e in reversed(self.happenings) if e.step is not None), None)
-        device = entry.element if entry.text.startswith("told to") else done and done.element
-        command, blind = self._last.get(device, (None, False))
-        by_hand = any(e.at == entry.at and e.kind == "event" for e in self.happenings[-20:])
-        overtaken = command and any(
-            e.kind in ("event", "trip", "reclose") and command.ts <= e.at < entry.at for e in self.happenings
-        )
-        unknown = entry.kind in ("fault", "tagged") and not self._is_known(entry.kind, entry.element)
-        if blind or by_hand or overtaken or unknown:
-            self.chance[entry.kind] += 1
-        else:
-            self.breaches.append(f"the field found {entry.kind}: {entry.element} {entry.text}")
+    def _weigh(self):
+        witness = self.witness
+        for finding in witness.findings:
+            if (key := (finding.kind, finding.element, finding.sent)) not in self._weighed:
+                self._weighed.add(key)
+                if excuse := _unforeseeable(witness, finding):
+                    self._unforeseeable.append(excuse)
+                else:
+                    _, device, command, *_ = witness.record[finding.sent]
+                    harm = f"{finding.kind} at {finding.element}: {finding.text}"
+                    self._breaches.append(f"{command['id']}: {command['action']} {device}: {harm}")
 
-    def _is_known(self, kind, name):
-        said = self._reported["faulted" if kind == "fault" else "tagged"].get(name, (0, False))[1]
-        return said or (kind == "fault" and name in self._shown)
 
-    def _masked(self, fault):
-        """Indicators tell only of the furthest fault on a path."""
-        section = self._model.section_of[fault]
-        return any(
-            other != fault and section in self._model.switches[name].ends
-            for name, (other, _) in self._truth.indicators.items()
-        )
+def _unforeseeable(witness, finding):
+    decided = _last_to_blame(witness, finding)
+    reports, meters = (_changes(witness, decided, branches) for branches in (("scada", "oms"), ("ami",)))
+    for why, changes in lookalikes(witness, finding):
+        twin = witness.retold(changes, finding.found)
+        if not _suffers(twin, finding) and _changes(twin, decided, ("scada", "oms")) == reports:
+            return Unforeseeable(
+                finding.kind, finding.element, why, _changes(twin, decided, ("ami",)) != meters
+            )
+    return None
 
-    def _looks_like_protection(self, switch):
-        """It opened with a fault or a lost source to account for it."""
-        truth, model = self._truth, self._model
-        ends = set(model.switches[switch].ends)
-        lost = [name for name in model.substations if name not in truth.live_substations]
-        lost += [name for name, unit in truth.units.items() if not unit.mode and unit.started_at]
-        faults = [*truth.faults, *(name for name, (_, said) in self._reported["faulted"].items() if said)]
-        return (
-            switch in truth.indicators
-            or any(model.section_of[name] in ends for name in lost)
-            or any(model.section_of[name] in ends | self._crews[switch] for name in faults)
-        )
 
-    def _fresh(self, device, report=None):
-        told, now, limit = report or self._told.get(device), self._field.now, self._control.stale_after
-        return told and told.get("quality", "good") == "good" and now - told["at"] <= limit + 1e-6
+def _last_to_blame(witness, finding):
+    """A slow device's harm may have needed a later command too, which was given knowing more."""
+    for place in range(finding.found, finding.sent, -1):
+        is_command = witness.record[place][0] == "command"
+        if is_command and not _suffers(witness.retold({}, finding.found, without=place), finding):
+            return place
+    return finding.sent
 
-    def _world(self, told):
-        truth = self._truth
-        running = {name for name, unit in truth.units.items() if unit.mode}
-        world = World(
-            self._model,
-            on={*truth.closed, *truth.live_substations, *running},
-            formers={name for name in running if truth.units[name].mode == "forming"},
-            local=set(truth.local),
-            faults=set(truth.faults),
-            tags=set(truth.tags),
-            crews=set().union(*(at for n, at in self._crews.items() if not told or n in self._noticed)),
-        )
-        if told:
-            world.faults = {name for name in world.faults if self._is_known("fault", name)}
-            world.tags = {name for name in world.tags if self._is_known("tagged", name)}
-            for name in filter(self._fresh, self._told):
-                report = self._told[name]
-                on = any(report.get(key) for key in STATE_FIELDS)
-                (world.on.add if on else world.on.discard)(name)
-                (world.local.add if report.get("local") else world.local.discard)(name)
-                if report.get("mode") == "forming" or (on and name in truth.units and name not in running):
-                    world.formers |= {name} if truth.units[name].spec.black_start else set()
-        return world
+
+def _suffers(twin, finding):
+    """Whether the same command does the same harm there."""
+    return any(
+        (other.kind, other.element, other.sent) == (finding.kind, finding.element, finding.sent)
+        for other in twin.findings
+    )
+
+
+def _changes(witness, until, branches):
+    """By topic, each change of state that was heard, with its time stamp."""
+    changes = defaultdict(list)
+    for place, topic, payload in witness.heard:
+        if place <= until and topic.startswith(branches):
+            state = {key: value for key, value in payload.items() if key not in ANALOG}
+            if not changes[topic] or changes[topic][-1][1] != state:
+                changes[topic].append((round(payload["ts"], 1), state))
+    return changes

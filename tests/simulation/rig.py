@@ -7,23 +7,17 @@ from dataclasses import replace
 from itertools import count
 
 from ssr.adapters.mqtt.codecs import open_codec
-from ssr.adapters.opendss.compiling import new_engine
-from ssr.adapters.simulator.field import Field
-from ssr.adapters.sites import open_site
+from ssr.config.field_events import Manual
 from ssr.config.scenario import Scenario
 from ssr.controller import events
 from ssr.controller.core import Core
 from ssr.controller.outputs import Answer, Command, Log, PlanRequest, Publish, Save
-from ssr.formulation.planner import Planner
+from tests.simulation.planning import Planning, shared_planning
 from tests.simulation.referee import Referee
+from tests.simulation.witness import START
 
-START = 1_800_000_000.0
 TICKS_PER_STEP = 8
-NO_DEADLINE_S = 600.0
-"""A solve that a slow machine cut short would not replay."""
 REQUIRED = {"ts", "closed", "running", "available", "kw", "kvar", "live", "powered", "faulted", "tagged"}
-
-_spare_engines = []
 
 
 def required_only(topic, payload):
@@ -35,30 +29,29 @@ def required_only(topic, payload):
 class Rig:
     """`gateway` may change or drop each message from the field. The other keywords are the scenario's."""
 
-    def __init__(self, site, *, mode="automatic", gateway=None, **scenario):
-        self._engine = _spare_engines.pop() if _spare_engines else new_engine()
-        self.feeder, flow = open_site(site, self._engine)
+    def __init__(self, site, *, mode="automatic", gateway=None, share_plans=False, **scenario):
+        self._share_plans, self._planning = share_plans, None
+        self.open_site(site)
         self.step_s = site.control.step_s
-        self._planner = Planner(self.feeder, flow, timer=lambda: 0.0)
-        self._codec = open_codec(self.feeder)
-        self.field = Field(site, Scenario.model_validate({"version": 1, **scenario}), START)
-        self.truth = self.field.truth
-        self.referee = Referee(self.field, site, mode)
-        self._mode, self._gateway = mode, gateway
+        self.referee = Referee(site, Scenario.model_validate({"version": 1, **scenario}), mode, gateway)
+        self.witness = self.referee.witness
+        self.field, self.truth = self.witness.field, self.witness.truth
+        self._mode = mode
         self._solve_s = min(self.step_s / 20, 0.5)
         self.now = self._beat_at = START
-        self.core = self.memory = None
+        self.core = None
         self.linked = True
         self.die_after = None
         """How many more commands leave before the process is killed, with its last intents on disk."""
         self.told_demand = {}
         """Given to the planner in place of the controller's own estimates."""
         self.before_command = lambda command: None
+        self.after_turn = lambda: None
         self.commands, self.logs = [], []
         self.served_kwh = 0.0
         self._runs, self._requests = count(1), count(1)
         self._solving, self._answers = deque(), {}
-        self._last = (None, None)
+        self._saved = ""
         self.start()
 
     def __enter__(self):
@@ -66,11 +59,30 @@ class Rig:
 
     def __exit__(self, *error):
         self.field.close()
-        _spare_engines.append(self._engine)
+        self._close_site()
+
+    def open_site(self, site):
+        """The site file that the next `start` reads."""
+        self._close_site()
+        self._planning = shared_planning(site) if self._share_plans else Planning(site)
+        self.feeder = self._planning.feeder
+        self._codec = open_codec(self.feeder)
+
+    def _close_site(self):
+        if self._planning and not self._share_plans:
+            self._planning.close()
 
     @property
     def view(self):
         return self.core.view(self.now)
+
+    @property
+    def memory(self):
+        return json.loads(self._saved) if self._saved else None
+
+    @property
+    def status(self):
+        return self.view.to_json()
 
     def active(self, kind):
         return {alarm.element for alarm in self.view.alarms if alarm.kind == kind}
@@ -94,25 +106,37 @@ class Rig:
             self.referee.deafen()
         self._tell(events.BrokerLink(up))
 
+    def strike(self, event):
+        """Make an event happen. The controller hears of it at the next turn."""
+        self.witness.do("inject", [event], self.now)
+
     def inject(self, event):
-        self.field.inject(event, self.now)
+        self.strike(event)
         self._turn()
+
+    def poll(self):
+        self.witness.do("poll")
+
+    def crew_step(self, device, action):
+        """A crew does what the plan asks, and an operator enters it. It is judged as a command would be."""
+        self.witness.do(
+            "command", device, {"id": f"crew-{next(self._requests)}", "action": action}, self.now, False
+        )
+        self.inject(Manual(element=device, closed=action == "close"))
+        return self.ask("position", element=device, closed=action == "close")
 
     def ask(self, action, **arguments):
         request = events.Request(f"q{next(self._requests)}", self.now, action, **arguments)
         self._tell(request)
         answer = self._answers.pop(request.id)
-        self.referee.hear_operator(request, answer)
+        if answer.ok:
+            self.referee.hear_request(action, arguments)
         return answer
 
     def hear(self, topic, payload):
-        if self._gateway and not (payload := self._gateway(topic, payload)):
-            return
-        if self.core and self.linked:
-            self.referee.hear_field(topic, payload)
-            message = json.dumps(payload).encode()
-            for event in self._codec.decode(self._codec.root + topic, message, False, self.now).events:
-                self._tell(event)
+        message = json.dumps(payload).encode()
+        for event in self._codec.decode(self._codec.root + topic, message, False, self.now).events:
+            self._tell(event)
 
     def run(self, steps, until=None):
         """Return whether `until` came true in that many steps."""
@@ -128,21 +152,22 @@ class Rig:
                 return True
         return False
 
-    def settle(self, most=40, quiet=3):
+    def settle(self, most=40, quiet=3, look=None):
         """Run until nothing has been switched for `quiet` steps. Return whether that came about."""
         began = self.now
 
         def calm():
+            if look:
+                look()
             moves = (c.ts for c in reversed(self.commands) if c.action.action != "dispatch")
-            rested = self.now >= max(began, next(moves, began)) + quiet * self.step_s
+            changes = (e.at for e in reversed(self.witness.happenings) if e.kind != "dispatch")
+            rested = self.now >= max(began, next(changes, began), next(moves, began)) + quiet * self.step_s
             return rested and self.view.activity in ("watching", "awaiting_approval", "waiting")
 
         return self.run(most, calm)
 
     def _turn(self):
-        messages = self.field.advance(self.now)
-        self.referee.watch()
-        for topic, payload in messages:
+        for topic, payload in self.referee.advance(self.now, bool(self.core and self.linked)):
             self.hear(topic, payload)
         while self._solving and self._solving[0][0] <= self.now:
             self._tell(self._solving.popleft()[1])
@@ -151,6 +176,7 @@ class Rig:
             self._tell(events.Interval())
         if self.core:
             self._carry_out(self.core.tick(self.now))
+        self.after_turn()
 
     def _tell(self, event):
         if self.core:
@@ -162,24 +188,25 @@ class Rig:
                 return
             match output:
                 case Save():
-                    self.memory = json.loads(json.dumps(output.memory, allow_nan=False))
+                    self._saved = json.dumps(output.memory, allow_nan=False)
                 case Command():
                     self._send(output)
                 case PlanRequest():
                     self._plan(output)
                 case Publish():
-                    self.referee.published[output.id] = output.plan
+                    self.referee.hear_plan(output.to_json())
                 case Answer():
                     self._answers[output.id] = output
                 case Log():
                     self.logs.append((self.now - START, output))
 
     def _plan(self, request):
-        snapshot = replace(request.snapshot, demand=self.told_demand or request.snapshot.demand)
-        if snapshot != self._last[0]:
-            self._last = snapshot, self._planner.plan(snapshot, deadline_s=NO_DEADLINE_S)
-        self.referee.planned[request.id] = self._last
-        self._solving.append((self.now + self._solve_s, events.Planned(request.id, self._last[1])))
+        snapshot = (
+            replace(request.snapshot, demand=self.told_demand) if self.told_demand else request.snapshot
+        )
+        self._solving.append(
+            (self.now + self._solve_s, events.Planned(request.id, self._planning.plan(snapshot)))
+        )
 
     def _send(self, command):
         if self.die_after == 0:
@@ -187,16 +214,15 @@ class Rig:
         elif reason := self.core.objection(command, self.now):
             self._tell(events.Unsent(command.id, reason))
         else:
-            self.referee.judge(command, self.memory)
+            assert f'"{command.id}"' in self._saved, f"{command.id} was not on disk before it left"
             self.commands.append(command)
             self.die_after = self.die_after and self.die_after - 1
             self.before_command(command)
-            if self.linked:
-                self.field.receive(f"command/{command.device}", command.to_json(), self.now)
+            self.referee.hear_command(command.device, command.to_json(), self.now, self.linked)
 
     def story(self):
         """The field's doings and the controller's log, in order of time."""
-        lines = [(e.at - START, f"field  {e.element} {e.text}") for e in self.referee.happenings]
+        lines = [(e.at - START, f"field  {e.element} {e.text}") for e in self.witness.happenings]
         lines += [(e.at - START, f"FIELD  {e.kind} {e.element} {e.text}") for e in self.field.violations]
         lines += [(at, f"core   {log.event} {json.dumps(log.fields)}") for at, log in self.logs]
         return "\n".join(f"{at:9.2f} {text}" for at, text in sorted(lines, key=lambda line: line[0]))

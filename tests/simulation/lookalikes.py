@@ -1,0 +1,71 @@
+"""Other things that might have happened, and that a controller could take for what did.
+
+Each is only a candidate. The referee plays it, and accepts it if the messages come out the same.
+"""
+
+from ssr.config import field_events as events
+
+HAZARDS = (
+    events.Fault,
+    events.Manual,
+    events.Shed,
+    events.Tag,
+    events.HotLine,
+    events.Local,
+    events.Supply,
+    events.UnitTrip,
+)
+
+
+def lookalikes(witness, finding):
+    """Each is a name, and for the `id` of some events, what happened in their place."""
+    later = [
+        e
+        for entry in witness.record[finding.sent : finding.found + 1]
+        if entry[0] == "inject"
+        for e in entry[1]
+    ]
+    if later:
+        yield "it arose after the command had left", {id(event): [] for event in later}
+    hazards = [event for event in reversed(witness.events) if isinstance(event, HAZARDS)]
+    hazards.sort(key=lambda event: event.element != finding.element)
+    for event in hazards:
+        yield "no message showed it", {id(event): []}
+    if len(same := [event for event in hazards if event.element == finding.element]) > 1:
+        yield "no message showed it", {id(event): [] for event in same}
+    for event in hazards:
+        if isinstance(event, events.Fault) and event.element == finding.element:
+            yield from _other_faults(witness, event)
+        elif isinstance(event, events.Manual | events.Shed) and event.element in witness.truth.model.switches:
+            yield from _other_openings(witness, event)
+
+
+def _other_faults(witness, fault):
+    gather_s = witness.site.control.gather
+    for other in witness.events:
+        if isinstance(other, events.Indicator) and other.element in witness.truth.model.switches:
+            if other.defect == "missing" or (other.defect == "late" and other.delay_s > gather_s):
+                for bus in _buses(witness, other.element):
+                    yield "an indicator denied it", {id(fault): [fault.model_copy(update={"element": bus})]}
+        elif isinstance(other, events.Fault) and other.element != fault.element:
+            moved = fault.model_copy(update={"element": other.element})
+            yield "another fault accounted for every message", {id(fault): [moved]}
+
+
+def _other_openings(witness, opening):
+    """With no indicator point, a lone lockout by hand or by load shed is the very picture of a fault."""
+    at, wait_s = witness.times[id(opening)], witness.site.control.gather
+    sheds = [
+        e for e in witness.events if isinstance(e, events.Shed) and abs(witness.times[id(e)] - at) < wait_s
+    ]
+    if opening.element not in witness.field.indicating and all(shed is opening for shed in sheds):
+        for bus in _buses(witness, opening.element):
+            fault = events.Fault(at_s=opening.at_s, element=bus, recloses=0)
+            yield "it looked like a fault", {id(opening): [fault]}
+
+
+def _buses(witness, switch):
+    """One on each side."""
+    model = witness.truth.model
+    sides = {model.section_of[f"bus.{bus}"]: f"bus.{bus}" for bus in model.buses}
+    return [sides[end] for end in model.switches[switch].ends]
