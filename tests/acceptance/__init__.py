@@ -1,0 +1,1 @@
+"""The acceptance suite: cases as data, played against the simulated field."""
