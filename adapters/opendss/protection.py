@@ -7,7 +7,7 @@ from ssr.adapters.opendss.compiling import each
 from ssr.adapters.opendss.script import Engine
 from ssr.formulation.feeder.network import Fuse, Relay
 
-_CURVES = {
+_CURVES: dict[str, dict[str, tuple[str, ...]]] = {
     "relay": {"phase": ("phasecurve",), "ground": ("groundcurve",)},
     "recloser": {"phase": ("phasefast", "phasedelayed"), "ground": ("groundfast", "grounddelayed")},
 }

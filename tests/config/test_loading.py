@@ -1,5 +1,6 @@
 """Site files as people save and mistype them."""
 
+import os
 import re
 
 import pytest
@@ -89,6 +90,39 @@ def test_all_errors_come_at_once(tmp_path):
 )
 def test_a_slip_is_named(old, new, message, tmp_path):
     assert re.search(message, "\n".join(problems(saved(tmp_path, TEXT.replace(old, new)))))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a = " + "[" * 5000 + "]" * 5000, "nested more than 32 deep"),
+        ("a = " + "{a=" * 5000 + "1" + "}" * 5000, "nested more than 32 deep"),
+        ('a."b".' * 50_000 + "a = 1", "nested more than 32 deep"),
+        ("version = " + "9" * 5000, "is not valid TOML"),
+        ("#" * (loading.MAX_BYTES + 1), "larger than 16 MiB"),
+    ],
+    ids=["lists", "tables", "keys", "digits", "bytes"],
+)
+def test_what_is_past_a_bound_is_refused(text, cause, tmp_path):
+    (problem,) = problems(saved(tmp_path, text))
+    assert cause in problem
+
+
+def test_brackets_in_text_and_comments_are_no_nesting(tmp_path):
+    deep = "[.a" * 40
+    text = TEXT.replace("café", deep, 1) + f"# {deep}\n[broker]\nusername = '''\n{deep}'''"
+    assert load_site(saved(tmp_path, text)).broker.username == deep
+
+
+def test_a_pipe_or_an_endless_device_does_not_hang(tmp_path):
+    os.mkfifo(tmp_path / "pipe.toml")
+    assert "version: is required" in problems(tmp_path / "pipe.toml")[0]
+    assert "larger than 16 MiB" in problems("/dev/zero")[0]
+
+
+def test_a_choice_may_be_in_any_letter_case(tmp_path):
+    site = load_site(saved(tmp_path, TEXT + 'kind = "ENGINE"\n[control]\nmode = "Advisory"'))
+    assert (site.generator[0].kind, site.control.mode) == ("engine", "advisory")
 
 
 def test_what_is_no_site_file(tmp_path):

@@ -1,6 +1,7 @@
 """Models as people save them, and models that cannot be used."""
 
 import os
+import random
 import struct
 import subprocess
 import sys
@@ -95,6 +96,11 @@ FORMS = {
         "solve\nenergymeter.m.action=zonedump\nregcontrol.reg.debugtrace=yes\nsolve\ncloseDI"
     },
     "a reduction": {"after": "new energymeter.m line.head\nsolve\nset reduceoption=default\nreduce"},
+    "stray control bytes": {"master": "\0\nredirect rest.dss\0\n\f! page \x01two", "after": "\0" * 512},
+    "bus suffixes that are no numbers": {"after": "vsource.source.bus1=src.source\nline.head.bus2=a.A.B.C"},
+    "queries before any solution": {"master": "redirect rest.dss\nvoltages\ntotals\nzsc\n? load.a.kw"},
+    "a solve for every hour": {"after": "solve\n" * 8760},
+    "endless iterations": {"after": "set maxiter=2000000000 miniter=1e9 maxcontroliter=(1e9)\nsolve"},
     "lost coordinates": {"after": "buscoords nowhere.csv"},
 }
 
@@ -257,8 +263,20 @@ def test_a_flood_of_errors_is_cut_short(tmp_path):
             TRUNK + KINDS["capacitor control"].replace("on=119 off=122", "on=122.5 off=122.6") + "\nsolve",
             "does not converge in OpenDSS: its controls never settle",
         ),
+        (
+            TRUNK + "new load.x bus1=c.1.-1 phases=1",
+            "line 9: load.x: a bus's node numbers cannot be negative",
+        ),
+        (TRUNK + "new load.x bus1=c\n~ phases=4", "line 10: load.x: phases=4 is over 3"),
+        (TRUNK + "new line.x bus1=c bus2=d phases=30000", "line 9: line.x: phases=30000 is over 100"),
+        (TRUNK + "new loadshape.x npts=2000000000 mult=[1]", "line 9: loadshape.x: npts=2e.09 is over"),
+        (TRUNK + "new load.x bus1=c kv=0", "is zero or out of range in load.x"),
+        (TRUNK + "new load.x bus1=c kv=12.47 kw=1,200\nsolve", "load.x: in `kw=1,200`"),
+        ("\0" * 4096, "is not a text file"),
+        (random.Random(0).randbytes(4096).decode("latin-1"), "is not a text file"),
         ("\0\1\2PK\3\4 some archive", "is not a text file"),
     ],
+    ids=lambda value: ascii(value[-24:]),
 )
 def test_a_model_that_cannot_be_used_says_why(text, cause, clean, tmp_path):
     (tmp_path / "model.dss").write_text(text)
@@ -266,6 +284,49 @@ def test_a_model_that_cannot_be_used_says_why(text, cause, clean, tmp_path):
         result(tmp_path / "model.dss")
     assert "model.dss" in str(caught.value)
     assert result(save(tmp_path)) == clean
+
+
+@pytest.mark.parametrize(
+    ("files", "times", "cause"), [(25, 2, "over and over; the limit is 5,000"), (60, 1, "more than 50 deep")]
+)
+def test_redirects_are_bounded(files, times, cause, tmp_path):
+    for number in range(files):
+        (tmp_path / f"{number}.dss").write_text(f"redirect {number + 1}.dss\n" * times)
+    (tmp_path / f"{files}.dss").write_text("! the end")
+    (problem,) = problems(save(tmp_path, "redirect 0.dss"))
+    assert cause in problem
+
+
+@pytest.mark.parametrize(
+    "ideal",
+    [
+        "edit line.s1 r1=0 x1=0 r0=0 x0=0 c1=0 c0=0",
+        "edit line.s1 length=0",
+        "edit line.s1 r0=0 x0=0",
+        "new linecode.zero nphases=3 rmatrix=[0|0 0|0 0 0] xmatrix=[0|0 0|0 0 0]\nline.s1.linecode=zero",
+        "new line.spare bus1=a bus2=c r1=0 x1=0 r0=0 x0=0 enabled=no",
+    ],
+)
+@pytest.mark.parametrize("bases", [BASES + "solve", ""], ids=["solved", "bare"])
+def test_a_line_of_no_impedance_conducts(ideal, bases, tmp_path):
+    network = opened(tmp_path, ideal, bases)[0].network
+    assert ["has no impedance" in note for note in network.notes] == [True]
+    assert probes_pu(network)["c"] == pytest.approx(probes_pu(opened(tmp_path)[0].network)["c"], abs=1e-4)
+
+
+def test_duplicates_that_the_model_allows_are_all_kept(tmp_path):
+    feeder, _ = opened(tmp_path, "set allowduplicates=yes\nNew Load.A bus1=b kv=12.47\n~ kw=30")
+    assert {s.name: s.kva.real for s in feeder.network.shunts} == {
+        "load.a": 300,
+        "load.c": 200,
+        "load.a-2": 30,
+    }
+
+
+def test_an_engine_that_is_used_again_forgets_the_last_models_earth(tmp_path):
+    first = opened(tmp_path, KINDS["geometry with a neutral"])[0].network.healthy_v
+    opened(tmp_path, "set earthmodel=carson")
+    assert (opened(tmp_path, KINDS["geometry with a neutral"])[0].network.healthy_v == first).all()
 
 
 def test_two_files_that_differ_only_in_case_are_not_guessed_between(tmp_path):
