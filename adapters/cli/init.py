@@ -27,7 +27,8 @@ def init(
         ),
     ] = None,
     points: Annotated[
-        PointMap | None, typer.Option(help="Write a point map to fill in, for this kind of gateway.")
+        PointMap | None,
+        typer.Option(help="Write a point map to fill in, for this kind of gateway.", case_sensitive=False),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files that are already there.")] = False,
 ) -> None:
@@ -43,6 +44,7 @@ def _draft_site(model: Path, output: Path | None, points: PointMap | None, force
     from ssr.adapters.cli.progress import working
     from ssr.adapters.intake.draft import open_model, site_name, site_text
     from ssr.adapters.mqtt.starter import starter_section, write_starter_map
+    from ssr.adapters.outputs import check_outputs, write_file
 
     default = f"{site_name(model)}.toml"
     target = output / default if output and output.is_dir() else output or Path(default)
@@ -53,16 +55,12 @@ def _draft_site(model: Path, output: Path | None, points: PointMap | None, force
         _spare(path, force)
     with working(f"Reading {model}"):
         draft = open_model(model)
+    check_outputs(draft.feeder, target, point_map if points else None)
     text = site_text(draft, target.parent)
-    try:
-        if points:
-            write_starter_map(draft.feeder, points.value, point_map)
-            text += "\n" + starter_section(points.value, point_map.name)
-        target.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(
-            f"{target}: cannot be written: {error.strerror}; choose another with --output"
-        ) from None
+    if points:
+        write_starter_map(draft.feeder, points.value, point_map)
+        text += "\n" + starter_section(points.value, point_map.name)
+    write_file(target, text.encode(errors="backslashreplace"))
     typer.echo(f"Wrote {target}" + (f" and {point_map}" if points else ""))
     if draft.left_out:
         typer.echo(f"It leaves out {len(draft.left_out):,} of the model's switches, and says why")
@@ -73,7 +71,9 @@ def _draft_map(site_file: Path, output: Path | None, points: PointMap, force: bo
     """The site file is the user's own by now, so it is left as it is."""
     from ssr.adapters.cli.progress import working
     from ssr.adapters.mqtt.starter import starter_section, write_starter_map
+    from ssr.adapters.outputs import check_outputs
     from ssr.adapters.sites import open_site
+    from ssr.config.gateway import Gateway
     from ssr.config.loading import load_site
 
     default = _map_beside(site_file)
@@ -82,7 +82,9 @@ def _draft_map(site_file: Path, output: Path | None, points: PointMap, force: bo
         raise InputError(f"{target}: a point map's name must end in .csv")
     _spare(target, force)
     with working(f"Reading {site_file}"):
-        feeder, _ = open_site(load_site(site_file))
+        # The map that the site names now is not read, so --force may replace it.
+        feeder, _ = open_site(load_site(site_file).model_copy(update={"gateway": Gateway()}))
+    check_outputs(feeder, target)
     write_starter_map(feeder, points.value, target)
     typer.echo(f"Wrote {target}. To use it, end {site_file} with:\n")
     typer.echo(starter_section(points.value, os.path.relpath(target, site_file.parent)), nl=False)
@@ -93,7 +95,7 @@ def _map_beside(site_file: Path) -> Path:
 
 
 def _spare(path: Path, force: bool) -> None:
-    if path.exists() and not force:
+    if os.path.lexists(path) and not force:
         raise InputError(
             f"{path}: is already there; choose another with --output, or replace it with --force"
         )

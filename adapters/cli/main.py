@@ -1,18 +1,30 @@
 """The entry point. A subcommand's module is imported only when it is asked for, so each starts quickly."""
 
-import importlib
+import importlib.metadata
 import io
 import os
 import sys
+from typing import Annotated
 
 import typer
 
+from ssr.adapters.phrases import printable
 from ssr.config.errors import InputError
 
 COMMANDS = ("demo", "init", "check", "plan", "study", "run", "simulate", "status", "operate", "replay")
 
 
-def _root() -> None:
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"ssr-controller {importlib.metadata.version('ssr-controller')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
     """Bring a distribution feeder back after a blackout, one checked step at a time."""
 
 
@@ -38,7 +50,7 @@ def main() -> None:
         build(asked or COMMANDS)(prog_name="ssr")
     except InputError as error:
         for problem in error.problems:
-            print(f"error: {problem}", file=sys.stderr)
+            print(f"error: {printable(problem)}", file=sys.stderr)
         sys.exit(2)
 
 

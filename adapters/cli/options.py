@@ -22,6 +22,9 @@ StateDirOption = Annotated[
     ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+LoadScaleOption = Annotated[
+    float, typer.Option(metavar="X", help="Multiply every load by this, for a heavy or a light day.")
+]
 
 
 def site_at(site: str, broker: str | None) -> Site:

@@ -1,14 +1,15 @@
 """`ssr plan`."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from ssr.adapters.cli.options import JsonOption, SiteArgument
-from ssr.config.errors import InputError
+import ssr
+from ssr.adapters.api.planning import MAX_HORIZON, MAX_STEPS
+from ssr.adapters.cli.options import JsonOption, LoadScaleOption, SiteArgument
+from ssr.adapters.cli.progress import working
 
 
 def plan(
@@ -23,47 +24,36 @@ def plan(
     ] = "normal",
     horizon: Annotated[
         int | None,
-        typer.Option(min=1, max=60, metavar="N", help="Steps planned ahead.", show_default="the site file's"),
+        typer.Option(
+            min=1, max=MAX_HORIZON, metavar="N", help="Steps planned ahead.", show_default="the site file's"
+        ),
     ] = None,
     steps: Annotated[
         int | None,
-        typer.Option(min=1, max=100_000, metavar="N", help="Steps to take.", show_default="until done"),
+        typer.Option(min=1, max=MAX_STEPS, metavar="N", help="Steps to take.", show_default="until done"),
     ] = None,
     whole: Annotated[bool, typer.Option("--whole", help="Solve the horizon once, every step whole.")] = False,
+    load_scale: LoadScaleOption = 1.0,
     as_json: JsonOption = False,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the switching order.")] = None,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a self-contained page.")] = None,
 ) -> None:
-    """Plan a switching order offline, checking each step in OpenDSS."""
-    from ssr.adapters.cli.progress import working
-    from ssr.adapters.export import write_page, write_switching_order
-    from ssr.adapters.order import order_lines
-    from ssr.adapters.sites import open_site
-    from ssr.config.forecast import read_forecast
-    from ssr.formulation.feeder.site_binding import resolve_faults
-    from ssr.formulation.planner import Planner
-    from ssr.formulation.rolling import opening_state, roll
+    """Plan a switching order offline, checking each step in OpenDSS.
 
-    if whole and steps and steps != (horizon or steps):
-        raise InputError(f"--whole plans the {horizon} steps of --horizon, so --steps cannot be {steps}")
-    with working(f"Reading {site}"):
-        feeder, flow = open_site(site)
-    faults = resolve_faults(feeder, fault or ())
-    snapshot = opening_state(feeder, faults, start)
-    if (solar := feeder.site.solar) and solar.forecast:
-        snapshot = replace(snapshot, solar=read_forecast(solar.forecast).from_start())
-    with working("Planning"):
-        planner = Planner(feeder, flow)
-        if whole:
-            result = planner.plan(snapshot, horizon=horizon or steps, whole=True)
-        else:
-            result = roll(planner, snapshot, horizon=horizon, steps=steps)
-    if csv:
-        write_switching_order(result, csv)
-    if html:
-        from ssr.adapters.web.report import render_plan
-
-        write_page(html, render_plan(feeder, result, faults))
-    typer.echo(json.dumps(result.to_json(), indent=2) if as_json else "\n".join(order_lines(feeder, result)))
+    Exits 1 if the plan is infeasible, or failed.
+    """
+    with working(f"Planning {site}"):
+        result = ssr.plan(
+            site,
+            fault or (),
+            start,
+            horizon=horizon,
+            steps=steps,
+            whole=whole,
+            load_scale=load_scale,
+            csv=csv,
+            html=html,
+        )
+    typer.echo(json.dumps(result.to_dict(), indent=2) if as_json else str(result))
     if result.status in ("failed", "infeasible"):
         raise typer.Exit(1)

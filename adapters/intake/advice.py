@@ -1,31 +1,47 @@
 """What in a valid site will keep a plan from doing what its author expects."""
 
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 
 import networkx as nx
 import numpy as np
 
+from ssr.adapters.opendss.reader import RATED_FROM_V
 from ssr.config.site import Site
 from ssr.formulation.feeder.blocks import phase_nodes, wires
-from ssr.formulation.feeder.feeder import Feeder, Unit
+from ssr.formulation.feeder.feeder import Feeder, Switch, Unit
+from ssr.formulation.feeder.network import GROUND, Branch
 from ssr.formulation.powerflow.limits import step_limits
 
 _DEAD_PU = 0.2
 _RATED_PU = (0.7, 1.3)
 """Wide enough for any sag, and narrow enough to catch a kV that is out by √3."""
+_SAME_VOLTAGE = 1.25
+_SWITCH_SIEMENS = 100.0
+"""Under 10 milliohm, a line that is switched is the switch alone."""
 
 
 def warnings(feeder: Feeder) -> list[str]:
-    found = [*_sources(feeder), *_topology(feeder), *_dummy_ties(feeder), *_loads(feeder)]
-    found += (*_solid_neutrals(feeder), *_wrong_units(feeder.site))
+    found = [*feeder.network.doubts, *_bypassed(feeder), *_sources(feeder), *_topology(feeder)]
+    found += (
+        f"{name}: this tie can never be used, since {why}" for name, why in useless_ties(feeder).items()
+    )
+    found += (*_dummy_ties(feeder), *_loads(feeder), *_solid_neutrals(feeder), *_wrong_units(feeder.site))
     found += (
         f"{name}: carries only some of its block's phases, so a plan can open it but not restore through it"
         for name in partial_switches(feeder)
     )
     for unit in feeder.units.values():
         found += (f"{unit.spec.name}: {text}" for text in _unit(feeder, unit))
+    if unrated := unrated_lines(feeder):
+        count, them = (f"{len(unrated):,} lines have", "them") if unrated[1:] else ("1 line has", "it")
+        found.append(
+            f"{count} no rating ({'such as ' * (len(unrated) > 3)}{', '.join(unrated[:3])}), so a plan may "
+            f"overload {them}; give normamps or emergamps"
+        )
     return found
 
 
@@ -33,6 +49,44 @@ def ties(feeder: Feeder) -> list[str]:
     """The normally open switches between two blocks."""
     switches = feeder.switches.values()
     return [s.name for s in switches if not s.normally_closed and s.blocks[0] != s.blocks[1]]
+
+
+def useless_ties(feeder: Feeder) -> dict[str, str]:
+    """The normally open switches through which no plan can restore anything, each with the reason."""
+    opened = (switch for switch in feeder.switches.values() if not switch.normally_closed)
+    return {switch.name: why for switch in opened if (why := _why_useless(feeder, switch))}
+
+
+def _why_useless(feeder: Feeder, tie: Switch) -> str:
+    network = feeder.network
+    if tie.blocks[0] == tie.blocks[1]:
+        return "no switch parts its two ends, and closing it would make a loop"
+    nodes = network.branches[tie.branch].nodes.reshape(2, -1).max(axis=1)
+    low, high = sorted(network.node_base_v[nodes] * math.sqrt(3) / 1e3)
+    if high > _SAME_VOLTAGE * low:
+        return f"it joins {low:.4g} kV to {high:.4g} kV"
+    if not any(tie.feeds):
+        return "it does not bring every phase to the block on either side"
+    sourced = {*feeder.substations.values(), *(unit.block for unit in feeder.units.values())}
+    dead_end = [feeder.blocks[b].switches == (tie.name,) and b not in sourced for b in tie.blocks]
+    for end, block in enumerate(tie.blocks):
+        if dead_end[end] and not feeder.blocks[block].shunts:
+            return f"there is no load and no source beyond it, at {feeder.blocks[block].name}"
+        if not tie.feeds[end] and (dead_end[1 - end] or tie.blocks[1 - end] in feeder.substations.values()):
+            return f"it does not bring every phase to {feeder.blocks[block].name}"
+    return ""
+
+
+def unrated_lines(feeder: Feeder) -> list[str]:
+    """Those that limits apply to, less the switches: few models rate them."""
+    network = feeder.network
+    return [
+        line.name
+        for line in network.branches
+        if not line.rated
+        and network.node_base_v[line.nodes.max()] >= RATED_FROM_V
+        and not (line.name in feeder.switches and np.abs(line.y).max() > _SWITCH_SIEMENS)
+    ]
 
 
 def partial_switches(feeder: Feeder) -> list[str]:
@@ -74,8 +128,8 @@ def _sources(feeder: Feeder) -> Iterator[str]:
         yield "there is no substation and no black-start generator, so nothing can be energised"
     elif not feeder.switches:
         yield "there are no remote switches, so any fault takes out the whole feeder: see feeder.switches"
-    elif not forming and not ties(feeder):
-        yield "there is no tie and no black-start generator, so load beyond a fault cannot be restored"
+    elif not forming and set(ties(feeder)) <= useless_ties(feeder).keys():
+        yield "there is no usable tie and no black-start generator, so load beyond a fault cannot be restored"
 
 
 def _topology(feeder: Feeder) -> Iterator[str]:
@@ -94,6 +148,35 @@ def _topology(feeder: Feeder) -> Iterator[str]:
     for index, block in enumerate(feeder.blocks if feeder.substations else ()):
         if block.load_kw > 0 and joined[index] != joined["grid"]:
             yield f"{block.name}: its block has load, but no supply in the normal configuration"
+
+
+def _bypassed(feeder: Feeder) -> Iterator[str]:
+    """An open-delta bank has a jumper on its common phase, so every conductor must be joined to count."""
+    network = feeder.network
+    lines = [b for b in network.branches if b.closed and b.name.startswith(("line.", "reactor."))]
+    wire, regulators = wires(network, lines), {regulator.name for regulator in network.regulators}
+    phases = set(phase_nodes(network).tolist())
+    for branch in network.branches:
+        if not (branch.closed and branch.name.startswith("transformer.")):
+            continue
+        first, second, *_ = branch.nodes.reshape(len(branch.buses), -1).tolist()
+        ends = [(a, b) for a, b in zip(first, second, strict=True) if a in phases and b in phases]
+        if ends and all(a != b and wire[a] == wire[b] for a, b in ends):
+            path = _lines_between(lines, *ends[0])
+            kind = "regulator" if branch.name in regulators else "transformer"
+            bypass = ", ".join(path[:3]) + " and others" * bool(path[3:])
+            yield (
+                f"{branch.name}: this {kind} is bypassed by {bypass}, closed across it, so current "
+                "circulates and the voltage beyond it is wrong; open the bypass in the model"
+            )
+
+
+def _lines_between(lines: list[Branch], start: int, end: int) -> list[str]:
+    graph = nx.Graph()
+    for line in lines:
+        conductors = zip(*line.nodes.reshape(2, -1).tolist(), strict=True)
+        graph.add_edges_from((pair for pair in conductors if GROUND not in pair), name=line.name)
+    return [graph.edges[pair]["name"] for pair in pairwise(nx.shortest_path(graph, start, end))]
 
 
 def _dummy_ties(feeder: Feeder) -> Iterator[str]:
@@ -131,10 +214,15 @@ def _loads(feeder: Feeder) -> Iterator[str]:
     network = feeder.network
     v = np.append(network.healthy_v, 0)
     live = set(feeder.bus_block[network.node_bus[network.healthy_v != 0]].tolist())
+    probes = network.probes
+    bus_pu = np.abs(v[probes.plus] - v[probes.minus]) / probes.base_v
+    astray = set(network.node_bus[probes.plus[(bus_pu < _RATED_PU[0]) | (bus_pu > _RATED_PU[1])]].tolist())
     for load in network.shunts:
         if load.kind != "load" or not load.kva or feeder.bus_block[load.bus] not in live:
             continue
         pu = np.abs(v[load.legs[:, 0]] - v[load.legs[:, 1]]) / load.rated_v
+        if load.bus in astray:
+            continue  # The fault is the bus's, and is reported with the broken limits.
         if pu.min() < _DEAD_PU:
             yield f"{load.name}: is on a phase that has no supply, yet counts as served with its block"
         elif pu.min() < _RATED_PU[0] or pu.max() > _RATED_PU[1]:
@@ -145,10 +233,17 @@ def _wrong_units(site: Site) -> Iterator[str]:
     """Figures that are allowed, but were more likely meant as per cent or in another unit."""
     if (reserve := site.islands.reserve) > 1:
         yield f"islands.reserve: is a share, so {reserve:g} keeps {reserve:g} times an island's load spare"
+    if (reach := site.limits.relay_reach) > 10:
+        yield f"limits.relay_reach: is a ratio, so few relays will reach {reach:g}; 150 % is 1.5"
     low, high = site.limits.voltage_pu
     for spec in site.generator:
         if spec.max_unbalance > 1:
             yield f"{spec.name}: max_unbalance is a ratio, so {spec.max_unbalance:g} is no limit; 10 % is 0.1"
+        if (overload := spec.max_overload) > 1:
+            yield (
+                f"{spec.name}: max_overload is a share, so {overload:g} lets it bear "
+                f"{spec.short_time_kw:,.0f} kW; {overload:g} % is {overload / 100:g}"
+            )
         if spec.kva is not None and spec.kva < spec.p_kw[1] / 2:
             yield f"{spec.name}: its kva of {spec.kva:g} keeps it far below its {spec.p_kw[1]:g} kW"
         if spec.black_start and spec.voltage_pu and (spec.voltage_pu[0] > high or spec.voltage_pu[1] < low):

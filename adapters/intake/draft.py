@@ -14,6 +14,7 @@ import numpy as np
 from ssr.adapters.intake.advice import partial_switches
 from ssr.adapters.opendss.compiling import new_engine
 from ssr.adapters.opendss.flow import OpenDssFlow
+from ssr.adapters.opendss.script import Engine
 from ssr.adapters.sites import read_model
 from ssr.config.errors import InputError
 from ssr.config.site import SITE_VERSION, FeederSection, Site
@@ -45,13 +46,13 @@ def site_name(model: Path) -> str:
     return re.sub(r"[^\w-]+", "-", stem.lower()).strip("-") or "feeder"
 
 
-def open_model(model: Path) -> Draft:
+def open_model(model: Path, engine: Engine | None = None) -> Draft:
     """A bare model, with every default."""
     if (found := find_file(Path(), str(model))) is None:
         raise InputError(f"{model}: no such file")
     if found.suffix.lower() == ".toml":
         raise InputError(f"{model}: is a site file; give the OpenDSS model's entry file")
-    engine = new_engine()
+    engine = engine or new_engine()
     site = Site(version=1, name=site_name(found), feeder=FeederSection(model=found)).read_from(found)
     network, inventory = read_model(site, engine)
     left_out = {name: _UNFIT_NAME for name in inventory.switches if not name.isprintable()}
@@ -92,7 +93,7 @@ def _switches(draft: Draft) -> Iterator[str]:
     yield ""
     yield "# The switches that the controller may operate: names or globs. Any line can be one."
     if switches:
-        yield "# These are all that the model marks as switches. Remove those that only a crew can work."
+        yield "# These are all that the model marks as switches."
     else:
         yield "# The model marks none. Until you name some, any fault takes out the whole feeder."
     for reason in dict.fromkeys(draft.left_out.values()):
@@ -104,6 +105,11 @@ def _switches(draft: Draft) -> Iterator[str]:
             yield f"  # {heading}"
             yield from _rows(names)
     yield "]"
+    yield ""
+    yield "# Those that only a crew can work. They are never commanded; a plan says when one would help."
+    yield "manual_switches = []"
+    yield "# Remote switches that cannot make or break load current."
+    yield "dead_break_switches = []"
 
 
 def _devices(draft: Draft) -> Iterator[str]:
@@ -127,13 +133,15 @@ def _settings(draft: Draft) -> Iterator[str]:
     yield "[limits]"
     if pu.any():
         yield f"# When healthy, the model runs from {pu[pu > 0].min():.3f} to {pu.max():.3f} pu."
-    yield "# Where it is already outside these limits, a plan may leave it no worse than healthy."
+    yield "# Where it is already outside these limits, no customer is cut off for that."
     yield f"voltage_pu = {list(site.limits.voltage_pu)}"
     yield ""
     yield "[control]"
     yield f"step_s = {site.control.step_s:g}  # seconds from one step of a plan to the next"
     yield f"horizon = {site.control.horizon}  # steps planned ahead"
     yield f'mode = "{site.control.mode}"  # a new daemon commands only what an operator approves'
+    yield "restore_within_s = 900  # after this long dark, a section is energised only on approval"
+    yield "#live_transfers = true  # move load that has supply to another feeder, to make room"
     yield ""
     yield "# Demand after a long outage: twice normal for 10 minutes, then decaying."
     yield from ("#[cold_load]", "#factor = 2.0", "#hold_min = 10", "#decay_min = 20")
@@ -150,19 +158,20 @@ def _generators(draft: Draft) -> Iterator[str]:
     machines = {
         name: machine
         for name, machine in draft.inventory.machines.items()
-        if name.startswith(("generator.", "storage.")) and name in feeder.block_of
+        if name.startswith(("generator.", "storage.", "pvsystem.")) and name in feeder.block_of
     }
     yield ""
     yield "# Generators that the controller may start and dispatch. Any other is uncontrolled:"
     yield "# it gives the model's output while it has supply, and never forms an island."
     taken: set[str] = set()
-    for element, machine in sorted(machines.items(), key=lambda item: item[1].enabled):
+    for element, machine in sorted(machines.items(), key=lambda item: (_is_solar(item[0]), item[1].enabled)):
         name = re.sub("[/+#]", "-", element.partition(".")[2])
         while name in taken:
             name += "-2"
         taken.add(name)
-        yield from _offer(name, element, machine)
-    if not machines:
+        yield from (_offer_solar if _is_solar(element) else _offer)(name, element, machine)
+    if all(map(_is_solar, machines)) and "dg1" not in taken:
+        yield ""
         yield "#[[generator]]"
         yield '#name = "dg1"'
         yield f"#bus = {_quoted(_example_bus(feeder))}"
@@ -175,6 +184,18 @@ def _example_bus(feeder: Feeder) -> str:
     phases = np.bincount(network.node_bus[phase_nodes(network)], minlength=len(network.buses))
     merit = [(index not in grid, block.load_kw) for index, block in enumerate(feeder.blocks)]
     return network.buses[max(range(len(phases)), key=lambda bus: (phases[bus], merit[feeder.bus_block[bus]]))]
+
+
+def _is_solar(element: str) -> bool:
+    return element.startswith("pvsystem.")
+
+
+def _offer_solar(name: str, element: str, machine: Machine) -> Iterator[str]:
+    if (kw := min(machine.kw, machine.kva)) > 0:
+        yield ""
+        yield f"# Solar at bus {machine.bus}. List it if it takes commands: an island can then curtail it."
+        yield from ("#[[generator]]", f"#name = {_quoted(name)}", f"#element = {_quoted(element)}")
+        yield from ('#kind = "solar"', f"#p_kw = [0, {kw:g}]", f"#kva = {machine.kva:g}")
 
 
 def _offer(name: str, element: str, machine: Machine) -> Iterator[str]:

@@ -4,14 +4,15 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from ssr.adapters.intake.advice import ties, warnings
+from ssr.adapters.intake.advice import ties, unrated_lines, useless_ties, warnings
+from ssr.adapters.phrases import printable
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.powerflow.accuracy import linear_error
 from ssr.formulation.powerflow.limits import broken_when_healthy
 from ssr.formulation.state.operating_point import PowerFlow
 
 REPORT_VERSION = 1
-_SHOWN = 5
+_SHOWN, _LINES_SHOWN = 5, 40
 
 
 def survey(feeder: Feeder, flow: PowerFlow, more_warnings: Iterable[str] = ()) -> dict[str, Any]:
@@ -31,6 +32,9 @@ def survey(feeder: Feeder, flow: PowerFlow, more_warnings: Iterable[str] = ()) -
         "blocks": len(feeder.blocks),
         "switches": len(feeder.switches),
         "ties": ties(feeder),
+        "unusable_ties": list(useless_ties(feeder)),
+        "manual_switches": sum(switch.manual for switch in feeder.switches.values()),
+        "unrated_lines": len(unrated_lines(feeder)),
         "substations": list(feeder.substations),
         "generators": list(feeder.units),
         "max_voltage_error_pu": accuracy.healthy_pu,
@@ -42,6 +46,8 @@ def survey(feeder: Feeder, flow: PowerFlow, more_warnings: Iterable[str] = ()) -
         ],
         "approximated": list(network.notes),
         "warnings": [*warnings(feeder), *more_warnings],
+        "gateway": [],
+        "forecast": None,
     }
 
 
@@ -54,15 +60,21 @@ def report_lines(report: dict[str, Any]) -> Iterator[str]:
             for key in ("regulators", "capacitors", "uncontrolled_generators")
         ),
         "Blocks": f"{report['blocks']:,}",
-        "Switches": f"{report['switches']:,}",
+        "Switches": f"{report['switches']:,}"
+        + f", {report['manual_switches']:,} of them manual" * bool(report["manual_switches"]),
         "Ties": _some(report["ties"]),
         "Substations": _some(report["substations"]),
         "Generators": _some(report["generators"]),
         "Linear flow": _accuracy(report),
     }
+    if forecast := report["forecast"]:
+        form = "{points:,} points from {first} to {last}" + " each day" * forecast["daily"]
+        rows["Forecast"] = (form + ", peak {peak_share:.3g} of rating; times are in {zone}").format_map(
+            forecast
+        )
     yield f"{report['site']} is valid"
     yield from (f"  {label:<12} {text}" for label, text in rows.items())
-    yield from _section("Already broken when healthy (a plan leaves these no worse)", _broken(report))
+    yield from _section("Already broken when healthy (no customer is cut off for these)", _broken(report))
     yield from _section("Approximated or left out", _grouped(report["approximated"]))
     yield from _section("Warnings", _grouped(report["warnings"]))
     yield from _section("Gateway", report["gateway"])
@@ -97,8 +109,10 @@ def _grouped(notes: Iterable[str]) -> Iterator[str]:
 
 
 def _section(heading: str, lines: Iterable[str]) -> Iterator[str]:
-    if body := [f"  {line}" for line in lines]:
-        yield from ("", heading, *body)
+    if body := [f"  {printable(line)}" for line in lines]:
+        yield from ("", heading, *body[:_LINES_SHOWN])
+    if len(body) > _LINES_SHOWN:
+        yield f"  and {len(body) - _LINES_SHOWN:,} more: --json gives them all"
 
 
 def _some(names: Sequence[str], shown: int = _SHOWN) -> str:

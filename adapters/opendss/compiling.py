@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -39,6 +40,7 @@ _INTERFACES = {
     "pvsystem": "PVsystems",
 }
 """These keep a pointer of their own, and can set it by number: finding a name is slow in a large class."""
+_of_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,13 @@ def new_engine() -> Engine:
     return opendssdirect.NewContext()
 
 
+def thread_engine() -> Engine:
+    """One for each thread, for work that is done with the model when it returns."""
+    if not hasattr(_of_thread, "engine"):
+        _of_thread.engine = new_engine()
+    return _of_thread.engine
+
+
 def compile_model(path: Path | str, engine: Engine | None = None) -> Engine:
     """An engine that holds the model, solved as one snapshot with its regulator and capacitor controls.
 
@@ -74,11 +83,6 @@ def compile_model(path: Path | str, engine: Engine | None = None) -> Engine:
     engine = engine or new_engine()
     load_model(Path(path), engine)
     return engine
-
-
-def model_files(path: Path) -> list[Path]:
-    """The entry file, then every other file that it reads."""
-    return list(load_model(path, new_engine()).files)
 
 
 def load_model(path: Path, engine: Engine) -> Loaded:

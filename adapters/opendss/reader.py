@@ -23,7 +23,7 @@ from ssr.formulation.arrays import Floats
 from ssr.formulation.feeder.network import GROUND, Branch, Network, Regulator, Shunt, Source
 
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "gictransformer")
-_RATED_FROM_V = 1000 / ROOT_3
+RATED_FROM_V = 1000 / ROOT_3
 
 
 def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], loaded: Loaded) -> Network:
@@ -37,7 +37,7 @@ def read_network(engine: Engine, is_remote_tap: Callable[[str], bool], loaded: L
     bus_base_v, base_notes = wiring.bus_bases(given_v, [*_autotransformer_v(engine, nodes), *source_v])
     base_v = bus_base_v[nodes.bus]
     for branch in branches:
-        branch.rating_a[(branch.nodes == GROUND) | (base_v[branch.nodes] < _RATED_FROM_V)] = np.inf
+        branch.rating_a[(branch.nodes == GROUND) | (base_v[branch.nodes] < RATED_FROM_V)] = np.inf
     index = {branch.name: number for number, branch in enumerate(branches)}
     relays = tuple(read_relays(engine, loaded.protection, index, notes))
     return Network(

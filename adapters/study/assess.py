@@ -4,11 +4,12 @@ from collections import Counter
 from dataclasses import replace
 from math import fsum
 
+from ssr.adapters.offline import outage
 from ssr.adapters.study.cases import Case, Outcome, failure
 from ssr.adapters.study.horizon import enough_horizon
 from ssr.formulation.plan import Unserved
 from ssr.formulation.planner import Planner
-from ssr.formulation.rolling import opening_state, roll
+from ssr.formulation.rolling import roll
 from ssr.formulation.state.topology import energised
 
 
@@ -26,7 +27,7 @@ def _binding(unserved: list[Unserved]) -> tuple[str, str]:
 
 def assess(planner: Planner, case: Case, solar: tuple[tuple[float, float], ...] = ()) -> Outcome:
     feeder = planner.feeder
-    start = replace(opening_state(feeder, case.faults, "normal"), solar=solar)
+    start = outage(feeder, case.faults, False, case.load_scale, solar)
     if not case.substation:
         start = replace(start, live_substations=frozenset())
     plan = roll(planner, start)
@@ -39,6 +40,10 @@ def assess(planner: Planner, case: Case, solar: tuple[tuple[float, float], ...] 
     kept = [index for block in live for index in feeder.blocks[block].shunts]
     spared = sum(feeder.weights[index] * feeder.network.shunts[index].kva.real for index in kept)
     limit, reason = _binding(stranded or faulted)
+    last, moved = plan.steps[-1], {block for step in plan.steps for block in step.interrupted}
+    ties = [
+        name for name in last.closed if name in feeder.switches and not feeder.switches[name].normally_closed
+    ]
     return Outcome(
         status=plan.status,
         interrupted_kw=fsum(block.load_kw for index, block in enumerate(feeder.blocks) if index not in live),
@@ -49,4 +54,9 @@ def assess(planner: Planner, case: Case, solar: tuple[tuple[float, float], ...] 
         steps=sum(bool(step.actions) for step in plan.steps),
         actions=sum(len(step.actions) for step in plan.steps),
         horizon=enough_horizon(planner, start, plan, spared),
+        ties=" ".join(ties),
+        transferred_kw=fsum(feeder.blocks[block].load_kw for block in moved),
+        crew_kw=max((plan.crew_restored_kw or 0.0) - last.restored_kw, 0.0),
+        crew_actions="; ".join(f"{action.action} {action.device}" for action in plan.crew_actions),
+        notes=plan.notes,
     )

@@ -17,6 +17,7 @@ class Case:
     faults: tuple[str, ...]
     """Blocks, by name. Wherever in a block a fault lies, the same switches isolate it."""
     substation: bool = True
+    load_scale: float = 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +37,17 @@ class Outcome:
     actions: int = 0
     horizon: int = 0
     """The shortest that did as well as any tried."""
+    ties: str = ""
+    """The normally open switches that the plan leaves closed."""
+    transferred_kw: float = 0.0
+    """Load that had supply, and is interrupted to move it to another feeder."""
+    crew_kw: float = 0.0
+    crew_actions: str = ""
+    """The further load that hand switching would restore, and that switching."""
+    relay: str = ""
+    relay_margin: float | None = None
+    """The least ratio of fault current to pickup in any block that the plan feeds anew, and whose it is."""
+    notes: tuple[str, ...] = ()
 
     @property
     def failed(self) -> bool:
@@ -54,7 +66,7 @@ def failure(reason: str) -> Outcome:
 
 
 def choose_cases(
-    feeder: Feeder, *, faults: int, count: int | None, seed: int, substation: bool
+    feeder: Feeder, *, faults: int, count: int | None, seed: int, substation: bool, load_scale: float = 1.0
 ) -> list[Case]:
     """Every set of that many blocks, or a seeded sample. A larger sample starts with the smaller one."""
     names = sorted(block.name for block in feeder.blocks)
@@ -65,10 +77,10 @@ def choose_cases(
     if wanted > MAX_CASES:
         raise InputError(f"that makes {wanted:,} cases, and the limit is {MAX_CASES:,}: give fewer --cases")
     if wanted == possible:
-        return [Case(chosen, substation) for chosen in combinations(names, faults)]
+        return [Case(chosen, substation, load_scale) for chosen in combinations(names, faults)]
     draw, sample = random.Random(seed), dict[Case, None]()
     while len(sample) < wanted:
-        sample[Case(tuple(sorted(draw.sample(names, faults))), substation)] = None
+        sample[Case(tuple(sorted(draw.sample(names, faults))), substation, load_scale)] = None
     return list(sample)
 
 

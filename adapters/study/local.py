@@ -1,11 +1,14 @@
-"""Runs cases in spawned processes on this machine.
+"""Runs cases in processes on this machine.
 
 The standard pools cannot say which case killed a worker, nor stop one that hangs, and the study needs both.
+Each worker is a fresh interpreter: a fork after a threaded solve hangs, and `multiprocessing`'s spawn would
+run the caller's script again.
 """
 
 import multiprocessing
 import os
-import signal
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
@@ -22,9 +25,9 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _work(pipe: Connection) -> None:
+def work(descriptor: int) -> None:
     """It ends when the pipe closes, so no worker outlives a study that was killed by more than a case."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    pipe = Connection(descriptor)
     with suppress(EOFError, OSError):
         task = pipe.recv()
         while True:
@@ -33,23 +36,27 @@ def _work(pipe: Connection) -> None:
 
 class _Worker:
     def __init__(self) -> None:
-        # A fork after a threaded solve hangs the child.
-        context = multiprocessing.get_context("spawn")
-        self.pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_work, args=(theirs,), daemon=True)
-        self._process.start()
-        theirs.close()
+        self.pipe, theirs = multiprocessing.Pipe()
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-c", f"from {__name__} import work; work({theirs.fileno()})"],
+                pass_fds=[theirs.fileno()],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                env=os.environ
+                | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"},
+                process_group=0,  # Ctrl-C is for the study, which then stops its workers.
+            )
 
     def send(self, message: Task | Case) -> None:
         # If it has died, reading its answer finds that out.
         with suppress(OSError):
             self.pipe.send(message)
 
-    def stop(self) -> int | None:
+    def stop(self) -> int:
         self._process.kill()
-        self._process.join()
         self.pipe.close()
-        return self._process.exitcode
+        return self._process.wait()
 
     def outcome(self, limit_s: float) -> Outcome:
         """Its answer; or else why there is none, and then it is stopped."""
@@ -59,7 +66,8 @@ class _Worker:
         try:
             answer: Outcome = self.pipe.recv()
         except (EOFError, OSError):
-            self._process.join(5)
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(5)
             return failure(f"the worker process died, with exit code {self.stop()}")
         return answer
 

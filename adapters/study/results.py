@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from ssr.adapters.export import Cell, write_csv
+from ssr.adapters.export import write_csv
 from ssr.adapters.study.cases import Outcome, Row
 from ssr.adapters.web.diagram import Diagram, Frame, Look
 from ssr.adapters.web.rendering import render
@@ -14,7 +15,19 @@ from ssr.adapters.web.state import State
 from ssr.formulation.feeder.feeder import Feeder
 
 _FIGURES = ("unserved_kw", "faulted_kw", "stranded_kw", "interrupted_kw", "steps", "actions", "horizon")
-COLUMNS = ("rank", "faults", "substation", "status", *_FIGURES, "limit", "reason")
+_MEANS = ("ties", "transferred_kw", "crew_kw", "crew_actions", "relay", "relay_margin")
+COLUMNS = (
+    "rank",
+    "faults",
+    "substation",
+    "status",
+    *_FIGURES,
+    "limit",
+    "reason",
+    "load_scale",
+    *_MEANS,
+    "notes",
+)
 PAGE_ROWS = 2000
 _BANDS = (0.5, 0.85, 1.0)
 """Shares of the cases that lose load. In equal spans of kW, only a lost substation would stand out."""
@@ -56,15 +69,31 @@ class Findings:
         short = sum(cases for horizon, cases in self.horizons if horizon > set_to)
         return f"control.horizon = {set_to} is too short for {short} of the cases; raise it to {enough}."
 
+    @property
+    def load_scale(self) -> float:
+        return self.rows[0][0].load_scale
+
+    def records(self) -> list[dict[str, Any]]:
+        """By `COLUMNS`. A failed case has no figures: a zero would read as all load restored."""
+        records = []
+        for rank, (case, outcome) in enumerate(self.rows, 1):
+            figures = {name: None if outcome.failed else getattr(outcome, name) for name in _FIGURES + _MEANS}
+            cells = figures | {
+                "rank": rank,
+                "faults": " ".join(case.faults),
+                "substation": "live" if case.substation else "lost",
+                "load_scale": case.load_scale,
+                "status": outcome.status,
+                "limit": outcome.limit,
+                "reason": outcome.reason,
+                "notes": "; ".join(outcome.notes),
+            }
+            records.append({name: cells[name] for name in COLUMNS})
+        return records
+
 
 def write_rows(findings: Findings, path: Path) -> None:
-    """A failed case has no figures: a zero would read as all load restored."""
-    rows: list[Sequence[Cell]] = []
-    for rank, (case, outcome) in enumerate(findings.rows, 1):
-        figures = [None if outcome.failed else getattr(outcome, name) for name in _FIGURES]
-        about = (" ".join(case.faults), "live" if case.substation else "lost", outcome.status)
-        rows.append((rank, *about, *figures, outcome.limit, outcome.reason))
-    write_csv(path, COLUMNS, rows)
+    write_csv(path, COLUMNS, (list(record.values()) for record in findings.records()))
 
 
 def _bands(findings: Findings) -> list[float]:

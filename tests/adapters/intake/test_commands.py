@@ -7,7 +7,10 @@ import pytest
 
 from ssr.config.loading import load_site
 from tests.adapters.opendss.models import KINDS, SHARED, write_model
-from tests.needs import reference
+from tests.needs import ROOT, reference
+
+SMALL = ROOT / "tests/cases/small"
+RATED = "edit line.head normamps=300\nedit line.trunk emergamps=400"
 
 
 def restored_kw(plan):
@@ -50,7 +53,7 @@ def test_every_example_in_a_new_site_file_works(ssr, tmp_path):
         site = Path("model.toml")
         site.write_text(re.sub(r"(?m)^#(?=\S)", "", site.read_text()))
         generators = ssr("check", site, "--json")["generators"]
-        assert generators == (["standby", "plain", "limited", "battery"] if body else ["dg1"])
+        assert generators == (["standby", "plain", "limited", "battery", "roof"] if body else ["dg1"])
         plan = ssr("plan", site, "--fault", "vsource.source", "--steps", 6, "--json")
         assert plan["steps"][-1]["generators"][generators[0]]["mode"] == "forming"
         assert restored_kw(plan) >= 200
@@ -98,11 +101,23 @@ def test_init_loses_nothing_and_keeps_the_path_relative(ssr, tmp_path):
             "new line.n phases=1 bus1=a.4 bus2=b.4\nnew reactor.earth phases=1 bus1=a.4 r=1 x=0",
             "line.n: carries only a neutral",
         ),
+        ("edit line.tie phases=1 bus1=a.1 bus2=c.1\nopen line.tie 1", "line.tie: this tie can never be used"),
+        ("new line.x bus1=b bus2=c enabled=no", "line.x: this tie can never be used, since no switch parts"),
+        (
+            "new line.x bus1=c bus2=spare enabled=no",
+            "line.x: this tie can never be used, since there is no load",
+        ),
+        (KINDS["delta-wye"] + "new line.x bus1=a bus2=lv enabled=no", "since it joins 4.16 kV to 12.47 kV"),
+        ("", "2 lines have no rating (line.head, line.trunk)"),
+        ("edit line.trunk length=1,5", "line.trunk: in `length=1,5` the comma ends the number"),
+        ('edit load.a\n~ kw="1,200"', "load.a: in `kw="),
+        (KINDS["wye-wye"] + "edit transformer.t kvas=[1,500 1,500]", "transformer.t: in `kvas="),
+        ("new generator.g bus1=c kw=9 pf=95 enabled=no", "generator.g: has a power factor of 95"),
         ("batchedit line..* switch=no\nclose line.tie 1", "there are no remote switches"),
     ],
 )
 def test_check_warns_of_what_will_disappoint(body, warning, ssr, tmp_path):
-    assert not ssr("check", write_model(tmp_path), "--json")["warnings"]
+    assert not ssr("check", write_model(tmp_path, RATED), "--json")["warnings"]
     assert warning in "\n".join(ssr("check", write_model(tmp_path, body), "--json")["warnings"])
 
 
@@ -110,17 +125,77 @@ def test_check_warns_of_what_will_disappoint(body, warning, ssr, tmp_path):
     ("setting", "warning"),
     [
         ("max_unbalance = 10", "dg1: max_unbalance is a ratio"),
+        ("max_overload = 10", "dg1: max_overload is a share, so 10 lets it bear 5,500 kW"),
         ("kva = 0.6", "dg1: its kva of 0.6"),
         ("voltage_pu = [1.1, 1.2]", "dg1: its voltage_pu is outside"),
         ("[islands]\nreserve = 20", "islands.reserve: is a share"),
     ],
 )
 def test_check_warns_of_figures_in_the_wrong_unit(setting, warning, ssr, tmp_path):
-    ssr("init", write_model(tmp_path))
+    ssr("init", write_model(tmp_path, RATED))
     site = Path("model.toml")
-    site.write_text(re.sub(r"(?m)^#(?=\S)", "", site.read_text()) + setting)
+    site.write_text(re.sub(r"(?m)^#(?=\S)(?!max_overload)", "", site.read_text()) + setting)
     (found,) = ssr("check", site, "--json")["warnings"]
     assert found.startswith(warning)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        KINDS["open-delta regulator"],
+        KINDS["regulator"] + "\nnew line.bypass bus1=c bus2=r switch=yes\nopen line.bypass 1",
+        KINDS["wye-wye"] + "edit transformer.t,kvas=[500,500],xhl=5,%rs=(1, 1) ! was kva=1,500",
+    ],
+)
+def test_check_sees_no_slip_in_what_only_looks_like_one(body, ssr, tmp_path):
+    assert not re.search("bypassed|comma", ssr("check", write_model(tmp_path, body)))
+
+
+def test_a_shorted_regulator_is_named_and_the_loads_are_not_blamed(ssr):
+    (warning,) = ssr("check", SMALL / "shorted-regulator.toml", "--json")["warnings"]
+    assert warning.startswith("transformer.reg: this regulator is bypassed by line.short,")
+
+
+def test_a_bus_suffix_that_is_no_number_is_valid(ssr):
+    assert ssr("check", SMALL / "bus-suffix.dss", "--json")["load_kw"] == 100
+
+
+def test_ideal_switches_are_given_an_impedance(ssr):
+    report = ssr("check", SMALL / "ideal-switches.dss", "--json")
+    assert [note.partition(":")[0] for note in report["approximated"]] == ["line.s1", "line.s2"]
+    assert "0.1 milliohm" in report["approximated"][0] and not report["broken_when_healthy"]
+
+
+def test_a_power_factor_in_per_cent_is_named(ssr):
+    assert "pvsystem.pv: has a power factor of 95" in ssr("check", SMALL / "pf-in-percent.dss", code=2)
+
+
+def test_a_thousands_comma_is_named(ssr):
+    (warning,) = ssr("check", SMALL / "thousands-comma.dss", "--json")["warnings"]
+    assert warning.startswith("load.school: in `kw=1,200`") and "line 10" in warning
+
+
+def test_solar_is_offered_and_once_listed_lets_the_battery_carry_its_island(ssr):
+    ssr("init", SMALL / "unlisted-solar.dss", "-o", "site.toml")
+    assert load_site("site.toml").control.restore_within_s == 900
+    text = re.sub(r"(?m)^#(?=\S)(?!\[cold|factor|hold|decay)", "", Path("site.toml").read_text())
+    Path("site.toml").write_text(text.replace("black_start = false", "black_start = true"))
+    units = [(unit.element, unit.kind) for unit in load_site("site.toml").generator]
+    assert units == [("storage.bat", "storage"), ("pvsystem.pv", "solar")]
+    assert restored_kw(ssr("plan", "site.toml", "--fault", "line.la", "--steps", 2, "--json")) == 900
+
+
+def test_check_gives_a_forecasts_zone_and_says_if_it_is_over(ssr, tmp_path):
+    ssr("init", write_model(tmp_path, RATED))
+    with Path("model.toml").open("a") as site:
+        site.write('[solar]\nforecast = "sun.csv"')
+    Path("sun.csv").write_text("time (UTC+2),share (%)\n1 Jun 2001 06:00,0\n1 Jun 2001 12:00,80")
+    text = ssr("check", "model.toml")
+    assert "2001-06-01 06:00 to 2001-06-01 12:00, peak 0.8 of rating; times are in UTC+02:00" in text
+    assert "sun.csv lies wholly in the past" in text
+    Path("sun.csv").write_text("time,share\n06:00,0\n12:00,0.8")
+    text = ssr("check", "model.toml")
+    assert "this machine's zone" in text and "past" not in text
 
 
 def test_init_says_that_it_left_switches_out(ssr, tmp_path):

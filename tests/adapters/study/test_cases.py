@@ -10,14 +10,13 @@ import pytest
 from ssr.adapters.sites import open_site
 from ssr.adapters.study import assess as assessing
 from ssr.adapters.study.assess import assess
-from ssr.adapters.study.bundle import pack
+from ssr.adapters.study.bundle import Bundle, pack
 from ssr.adapters.study.cases import Case, Outcome, choose_cases, failure
 from ssr.adapters.study.horizon import Pace
 from ssr.adapters.study.local import run_locally
 from ssr.adapters.study.store import open_store
 from ssr.adapters.study.task import run_case
 from ssr.config.errors import InputError
-from ssr.config.loading import load_site
 from ssr.formulation.planner import Planner
 from ssr.formulation.rolling import opening_state, roll
 from tests.adapters.study.tasks import misbehave
@@ -93,7 +92,7 @@ def test_a_bundle_needs_none_of_the_files_it_came_from(tmp_path, full_paths):
     (home / "sun.csv").write_text("time,share\n2026-06-01T10:00Z,0.25\n2026-06-01T11:00Z,0.75\n")
     if full_paths:
         (home / "model/master.dss").write_text(f'Redirect "{home}/elements.dss"\n')
-    bundle = pack(load_site(site))
+    bundle = pack(open_site(site)[0])
     shutil.rmtree(home)
     assert run_case(bundle, Case(("bus.b",))).unserved_kw == 280
     assert bundle.solar == ((0, 0.25), (3600, 0.75))
@@ -101,7 +100,7 @@ def test_a_bundle_needs_none_of_the_files_it_came_from(tmp_path, full_paths):
 
 
 def test_whatever_goes_wrong_in_a_case_becomes_its_outcome(planner, monkeypatch):
-    bundle = pack(planner.feeder.site)
+    bundle = pack(planner.feeder)
     other = run_case(replace(bundle, release="0.0.1", fingerprint="other"), Case(("bus.a",)))
     assert other.failed
     assert other.reason.endswith("and the study 0.0.1")
@@ -123,16 +122,19 @@ def test_a_case_that_hangs_is_given_up():
     ]
 
 
+ONE, TWO = (Bundle({}, {}, "", (), "1.0", fingerprint, "") for fingerprint in ("one", "two"))
+
+
 def test_the_store_keeps_results_but_not_failures_nor_those_of_another_model(tmp_path):
-    path, done = tmp_path / "out/results.sqlite", {Case(("bus.a", "bus.b"), False): Outcome("optimal", 1.5)}
-    with open_store(path, "one") as store:
+    path, done = tmp_path / "results.sqlite", {Case(("bus.a", "bus.b"), False): Outcome("optimal", 1.5)}
+    with open_store(path, ONE) as store:
         store.keep(*next(iter(done.items())))
         store.keep(Case(("bus.c",)), failure("unlucky"))
-    with pytest.raises(InputError, match="--restart"), open_store(path, "two"):
+    with pytest.raises(InputError, match="--restart"), open_store(path, TWO):
         pass
-    with open_store(path, "one") as store:
+    with open_store(path, ONE) as store:
         assert store.finished() == done
-    with open_store(path, "two", restart=True) as store:
+    with open_store(path, TWO, restart=True) as store:
         assert store.finished() == {}
 
 
@@ -143,16 +145,16 @@ def test_a_store_that_cannot_be_read_is_named_and_left_alone(tmp_path):
     broken.write_text("no database" * 100)
     for path, cause in ((newer, "newer release"), (broken, "not a database")):
         was = path.read_bytes()
-        with pytest.raises(InputError, match=f"{path.name}: .*{cause}"), open_store(path, "one"):
+        with pytest.raises(InputError, match=f"{path.name}: .*{cause}"), open_store(path, ONE):
             pass
         assert path.read_bytes() == was
 
 
 def test_the_fingerprint_follows_the_model_and_not_the_broker(tmp_path):
     site = write_yard(tmp_path)
-    first = pack(load_site(site)).fingerprint
+    first = pack(open_site(site)[0]).fingerprint
     site.write_text(site.read_text().replace("127.0.0.1:1", "127.0.0.1:2"))
-    assert pack(load_site(site)).fingerprint == first
+    assert pack(open_site(site)[0]).fingerprint == first
     elements = tmp_path / "elements.dss"
     elements.write_text(elements.read_text().replace("kw=300", "kw=301"))
-    assert pack(load_site(site)).fingerprint != first
+    assert pack(open_site(site)[0]).fingerprint != first

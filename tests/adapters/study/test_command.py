@@ -1,17 +1,22 @@
 """`ssr study`, here and on a Dask cluster of two workers."""
 
 import csv
+import json
 import shutil
+import sqlite3
+from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
 from typer.testing import CliRunner
 
 from ssr.adapters.cli.main import build
-from ssr.adapters.study import bundle, cluster, local
+from ssr.adapters.study import campaign, cluster
 from ssr.adapters.study.cases import failure
+from ssr.config.errors import InputError
 from tests.adapters.web.fixtures import UNIT, write_yard
 from tests.broker import free_port
+from tests.needs import ROOT
 from tests.processes import ssr
 
 
@@ -41,7 +46,7 @@ def in_process(monkeypatch):
             seen.cases.append(case.faults)
             yield case, seen.trouble.get(case.faults, task)(case)
 
-    monkeypatch.setattr(local, "run_locally", run)
+    monkeypatch.setattr(campaign, "run_locally", run)
     return seen
 
 
@@ -73,7 +78,8 @@ def test_an_interrupted_study_goes_on_where_it_stopped(whole, in_process, tmp_pa
 def test_a_case_that_fails_is_a_row_and_is_tried_again(whole, in_process, tmp_path):
     arguments = (write_yard(tmp_path), "--out", tmp_path / "out")
     in_process.trouble = {("bus.a",): lambda _: failure("out of luck")}
-    assert "Cases that failed: 1" in study(*arguments).stdout
+    result = study(*arguments)
+    assert result.exit_code == 1 and "Cases that failed: 1" in result.stdout
     failed, *others = rows(tmp_path / "out")
     assert [failed[key] for key in ("faults", "status", "unserved_kw", "reason")] == [
         "bus.a",
@@ -102,17 +108,53 @@ def test_seeded_sets_without_the_substation(in_process, tmp_path):
         assert float(row["unserved_kw"]) == (770 if "bus.e" in row["faults"] else 730)
 
 
+def test_one_store_keeps_each_load_scale_apart(in_process, tmp_path):
+    arguments = (ROOT / "tests/cases/small/normamps-only.toml", "--out", tmp_path, "--load-scale")
+
+    def stranded(scale):
+        study(*arguments, scale)
+        assert {row["load_scale"] for row in rows(tmp_path)} == {str(scale)}
+        return next(
+            (float(row["stranded_kw"]), row["ties"]) for row in rows(tmp_path) if row["faults"] == "bus.a1"
+        )
+
+    # The 100 A conductor carries 2,160 kVA: both feeders' 2,000 kW only at under half their load.
+    assert [stranded(scale) for scale in (1.0, 0.4, 1.0)] == [(2000, ""), (0, "line.tie"), (2000, "")]
+    assert len(in_process.cases) == 2 * len(rows(tmp_path))
+
+
+def test_a_store_of_the_first_release_opens_whole(in_process, tmp_path):
+    old = shutil.copytree(ROOT / "tests/adapters/study/first_release", tmp_path / "old")
+    with closing(sqlite3.connect(old / "results.sqlite")) as database:
+        database.executescript((old / "results.sql").read_text())
+        saved = {
+            json.loads(faults)[0]: json.loads(row)
+            for faults, _, _, row in database.execute("SELECT * FROM results")
+        }
+    site, before = (old / "site.toml").read_text(), (old / "results.sqlite").read_bytes()
+    (old / "site.toml").write_text(site + "\n[control]\nlive_transfers = true\n")
+    with pytest.raises(InputError, match="--restart"):
+        study(old / "site.toml", "--out", old)
+    assert (old / "results.sqlite").read_bytes() == before
+    (old / "site.toml").write_text(site)
+    assert "planned by another release" in study(old / "site.toml", "--out", old).stdout
+    assert in_process.cases == []
+    assert {row["faults"]: (float(row["stranded_kw"]), row["reason"]) for row in rows(old)} == {
+        name: (row["stranded_kw"], row["reason"]) for name, row in saved.items()
+    }
+
+
 @pytest.mark.slow
 def test_two_dask_workers_give_the_same_rows_without_the_models_files(whole, tmp_path, monkeypatch):
     from distributed import LocalCluster
 
-    def pack_and_remove(site, pack=bundle.pack):
-        packed = pack(site)
+    def pack_and_remove(feeder, pack=campaign.pack):
+        packed = pack(feeder)
         shutil.rmtree(home)
         return packed
 
     (home := tmp_path / "home").mkdir()
-    monkeypatch.setattr(bundle, "pack", pack_and_remove)
+    monkeypatch.setattr(campaign, "pack", pack_and_remove)
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path)}
     with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as workers:
         result = study(write_yard(home), "--out", tmp_path, "--scheduler", workers.scheduler_address)
