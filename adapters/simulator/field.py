@@ -7,6 +7,7 @@ from typing import Self
 
 from ssr.adapters.simulator.agenda import Agenda, Entry, Record
 from ssr.adapters.simulator.commands import Devices
+from ssr.adapters.simulator.dialects.choice import with_mapped_points
 from ssr.adapters.simulator.flow import Flow
 from ssr.adapters.simulator.link import Link, Message, Payload
 from ssr.adapters.simulator.physics import Physics
@@ -27,7 +28,7 @@ class Field:
     """Times are Unix seconds, and the scenario's count from `start`. The same input gives the same output."""
 
     def __init__(self, site: Site, scenario: Scenario = HEALTHY, start: float = 0.0) -> None:
-        step_s = site.control.step_s
+        step_s, scenario = site.control.step_s, with_mapped_points(site, scenario)
         self._physics = physics = Physics(site)
         self.truth = truth = _opening_state(physics, scenario, start - step_s)
         self._agenda = agenda = Agenda(start)

@@ -30,6 +30,33 @@ ADDITIONS = {
             ]
         }
     },
+    "shared-island": {
+        "site": {
+            "generator": [
+                {
+                    "name": "gen",
+                    "bus": "a3",
+                    "black_start": True,
+                    "p_kw": [0, 2200],
+                    "q_kvar": [-2000, 2000],
+                    "max_overload": 0.1,
+                },
+                {"name": "helper", "bus": "a4", "p_kw": [0, 1500], "q_kvar": [-500, 500]},
+            ]
+        }
+    },
+    # Feeder b alone can take feeder a's load: it carries 49 A, and has room for 38 A more.
+    "one-weak-tie": {
+        "model": [
+            "Edit Line.b1 normamps=87 emergamps=87",
+            "Edit Line.tac normamps=1 emergamps=1",
+            "Edit Line.tbc normamps=1 emergamps=1",
+        ]
+    },
+    # Feeder b is full and c is not, and a4 has no tie but to b: tab is moved up to b2.
+    "make-room": {
+        "model": ["Edit Line.b1 normamps=55 emergamps=55", "Edit Line.tab bus2=b2", "Open Line.tab 1"]
+    },
 }
 """What several cases add to the network."""
 

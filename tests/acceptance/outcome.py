@@ -17,6 +17,10 @@ def shortfalls(stage, expect):
             yield f"the status's unserved adds up to {grouped:g} kW, and {dark:g} kW is dark"
 
 
+def spoken(action, device):
+    return f"{action} {_short(device)}"
+
+
 def _short(name):
     return name.partition(".")[2] if name.startswith(("line.", "load.")) else name
 
@@ -39,7 +43,7 @@ def _open(stage, wanted):
 
 
 def _commands(stage, wanted):
-    return [f"{action} {_short(device)}" for _, action, device in stage.commands if action != "dispatch"]
+    return [spoken(action, device) for _, action, device in stage.commands if action != "dispatch"]
 
 
 def _never(stage, wanted):
@@ -106,6 +110,7 @@ CHECKS = {
     "alarms": _alarms,
     "unknown": lambda stage, wanted: [_short(name) for name in stage.status["unknown"]],
     "activity": lambda stage, wanted: stage.status["activity"],
+    "crew_actions": lambda stage, wanted: [spoken(**move) for move in stage.plan.get("crew_actions", ())],
     "unserved": _unserved,
     "causes": _causes,
     "logged": lambda stage, wanted: [text for text in wanted if text in stage.log],

@@ -1,7 +1,9 @@
 """Playing a case on a stage: the core in virtual time, or `ssr run` on a broker."""
 
+import re
+
 from ssr.config.field_events import by_kind
-from tests.acceptance.outcome import shortfalls
+from tests.acceptance.outcome import shortfalls, spoken
 
 HEALTHY_S = 5
 """The controller watches this long before the first step, unless the case starts from a blackout."""
@@ -31,13 +33,10 @@ def _take(step, stage):
         case {"wait": seconds}:
             stage.wait(seconds)
         case {"until": command}:
-            action, device = command.split()
             seen = len(stage.commands)
 
             def sent():
-                return any(
-                    a == action and device in (d, d.partition(".")[2]) for _, a, d in stage.commands[seen:]
-                )
+                return any(re.fullmatch(command, spoken(*one[1:])) for one in stage.commands[seen:])
 
             if not stage.wait(LONGEST_S, sent):
                 yield f"{command} was never commanded"

@@ -38,6 +38,10 @@ class Stage:
         return self._rig.core and self._rig.status
 
     @property
+    def plan(self):
+        return self._rig.referee.plan or {}
+
+    @property
     def commands(self):
         return [(command.ts, command.action.action, command.device) for command in self._rig.commands]
 

@@ -2,15 +2,27 @@
 
 import itertools
 import secrets
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ssr.adapters.simulator.dialects.dialect import Native
 from ssr.config.places import Scalar, comparable, tidy
-from ssr.config.pointmap import ENVELOPE, METER, OUTAGE, PHASES, SET_POINTS, UNKNOWN, Point
+from ssr.config.pointmap import (
+    BY_PHASE,
+    ENVELOPE,
+    METER,
+    NONE,
+    OUTAGE,
+    SET_POINTS,
+    TARGETS,
+    UNKNOWN,
+    WHOLE,
+    Point,
+)
 from ssr.config.topics import to_topic
 
+POWER = ("kw", "kvar")
 NEVER_S = 1e6
 """The life given to a command whose dialect carries no expiry."""
 
@@ -42,7 +54,9 @@ class PointTable:
             suffix, message = self._whole_load(suffix, message)
         if "running" in message:
             self._running[suffix.removeprefix("scada/")] = message["running"]
-        ours = ((point, _field(point, message)) for point in self._status.get(suffix, ()))
+        points = self._status.get(suffix, ())
+        poles = Counter(WHOLE.get(field) for field in {point.field for point in points})
+        ours = ((point, _field(point, message, poles[WHOLE.get(point.field)])) for point in points)
         return [(point, _theirs(point, value)) for point, value in ours if value is not None]
 
     def commands(self, written: Iterable[tuple[Point, object]], now: float) -> list[Native]:
@@ -77,7 +91,7 @@ class PointTable:
         ):
             order["voltage_pu"] = registers.get("voltage_pu", 1.0)
         elif action in ("start", "dispatch"):
-            order |= {name: registers.get(name, 0.0) for name in PHASES}
+            order |= {name: registers.get(name, 0.0) for name in POWER}
         return order
 
     def _whole_load(self, suffix: str, message: Mapping[str, Any]) -> tuple[str, Mapping[str, Any]]:
@@ -87,25 +101,35 @@ class PointTable:
         shares = len({point.topic for point in self._status.get(load, ())}) or 1
         meters = self._meters[load].values()
         power = {
-            name: sum(meter.get(name, 0.0) for meter in meters) / shares for name in PHASES if name in message
+            name: sum(meter.get(name, 0.0) for meter in meters) / shares for name in POWER if name in message
         }
         return load, {**message, **power}
 
 
-def _field(point: Point, message: Mapping[str, Any]) -> Any:
-    for total, phases in PHASES.items():
-        if total in message and point.field in (total, *phases):
-            value = message[total]
-            each = [*value, 0.0, 0.0] if isinstance(value, list | tuple) else [value / 3] * 3
-            return sum(each) if point.field == total else each[phases.index(point.field)]
-    if point.field in ("closed", "open") and "closed" in message:
-        return UNKNOWN if message["closed"] is None else message["closed"] == (point.field == "closed")
-    if point.field == "mode" and "running" in message:
+def _field(point: Point, message: Mapping[str, Any], poles: int) -> Any:
+    """`poles` is how many phases of the point's quantity the map has."""
+    whole = "closed" if point.field == "open" else WHOLE.get(point.field, point.field)
+    if whole in TARGETS and "closed" in message:
+        return message.get(whole, NONE)
+    if whole == "mode" and "running" in message:
         return message.get("mode") or "stopped"
-    return message.get(point.field)
+    if whole not in message:
+        return None
+    value = message[whole]
+    if isinstance(value, list | tuple):
+        joined = sum(value) if whole in POWER else max(value)
+        value = [*value, 0.0, 0.0][BY_PHASE[whole].index(point.field)] if point.field in WHOLE else joined
+    elif whole in POWER and point.field in WHOLE:
+        value /= poles
+    if whole == "closed":
+        return UNKNOWN if value is None else value != (point.field == "open")
+    return value
 
 
 def _theirs(point: Point, value: Any) -> Scalar | None:
+    if point.field in TARGETS:
+        # Each of a relay's targets may have a point of its own, which is off for any other cause.
+        return point.spell(NONE) if point.spell(value) is None else point.spell(value)
     if isinstance(value, bool | str):
         return None if value == UNKNOWN and not point.values else point.spell(value)
     return tidy(round(value / point.scale, 9))

@@ -11,7 +11,7 @@ from ssr.adapters.mqtt.sparkplug.values import get_value, set_value, text
 from ssr.adapters.simulator.dialects.dialect import Dialect, Native, Wire
 from ssr.adapters.simulator.dialects.points import PointTable
 from ssr.config.places import Scalar
-from ssr.config.pointmap import FLAGS, Point
+from ssr.config.pointmap import FLAGS, WORDS, Point
 
 _CODES = {"good": schema.GOOD, "stale": schema.STALE, "bad": schema.BAD}
 
@@ -134,7 +134,7 @@ def _datatype(points: Sequence[Point]) -> DataType:
     """The narrowest type that holds every value of the points on one metric."""
     kinds: set[type] = set()
     for point in points:
-        plain = bool if point.field in FLAGS else str if point.field in ("mode", "action", "id") else float
+        plain = bool if point.field in FLAGS else str if point.field in (*WORDS, "action", "id") else float
         kinds |= {type(raw) for raw, _ in point.values} or {plain}
     widest_first = {str: DataType.STRING, float: DataType.DOUBLE, int: DataType.INT64, bool: DataType.BOOLEAN}
     return next(datatype for kind, datatype in widest_first.items() if kind in kinds)

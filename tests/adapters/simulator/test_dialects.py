@@ -97,6 +97,30 @@ def test_reports_mean_the_same_in_every_dialect(bench):
     assert bench.events == [Outage("line.main", NOW, tagged=True)]
 
 
+@pytest.mark.parametrize("dialect", ["native", "mapped", "sparkplug"])
+def test_what_relays_and_transducers_say_arrives_in_every_dialect(tmp_path, dialect):
+    poles = [row("line.cb2", f"closed_{phase}", "example/gateway/cb2", phase) for phase in "abc"]
+    mapped = dialect != "native" and mapped_feeder(
+        tmp_path, dialect, *poles, without=[("line.cb2", "closed")], extras=True
+    )
+    bench = Bench(mapped or native_feeder())
+    relay = {
+        "trip_cause": "under_frequency",
+        "fault_seen": True,
+        "fault_direction": "reverse",
+        "hot_line": True,
+    }
+    flows = {"amps": 12.5, "kw": -250.0, "kvar": 20.0}
+    heard = bench.report("scada/line.cb1", closed=False, **relay, **flows)
+    assert heard == {"closed": False, **relay, **{key: (value,) for key, value in flows.items()}}
+    assert (
+        bench.report("scada/line.cb2", closed=[True, False, True], **relay, **flows)["closed"]
+        == "some_phases"
+    )
+    station = bench.report("scada/vsource.source", live=True, load_shed=True, voltage_pu=1.02, **flows)
+    assert station.items() >= {"live": True, "load_shed": True, "voltage_pu": 1.02}.items()
+
+
 def test_bad_quality_never_arrives_as_a_good_position(bench):
     assert bench.report("scada/line.cb2", closed=True, quality="bad").get("closed", "unknown") == "unknown"
     assert bench.events
