@@ -15,6 +15,7 @@ from ssr.adapters.mqtt.client import Connection, Message
 from ssr.adapters.simulator.dialects.choice import open_dialects
 from ssr.adapters.simulator.dialects.dialect import Dialect, Wire
 from ssr.adapters.simulator.field import Field
+from ssr.config.field_events import Event
 from ssr.config.site import Site
 
 MAX_WAITING = 10_000
@@ -52,6 +53,10 @@ class Runner:
 
     def stop(self) -> None:
         self._stopping = True
+        self._wake.set()
+
+    def inject(self, event: Event) -> None:
+        self._field.inject(event, self._clock.now())
         self._wake.set()
 
     def send_last(self, message: Message) -> None:

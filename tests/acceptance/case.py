@@ -37,11 +37,10 @@ ADDITIONS = {
                     "name": "gen",
                     "bus": "a3",
                     "black_start": True,
-                    "p_kw": [0, 2200],
+                    "p_kw": [0, 1400],
                     "q_kvar": [-2000, 2000],
-                    "max_overload": 0.1,
                 },
-                {"name": "helper", "bus": "a4", "p_kw": [0, 1500], "q_kvar": [-500, 500]},
+                {"name": "helper", "bus": "a4", "p_kw": [0, 2000], "q_kvar": [-500, 500]},
             ]
         }
     },
