@@ -8,18 +8,22 @@ from typing import Any, NamedTuple
 from ssr.config.errors import InputError
 
 FILE_NAME = "journal.db"
-VERSION = 1
+VERSION = 2
+"""2 has the tables of 1. It adds packed records, and promises a second copy of the memory beside it."""
 APPLICATION_ID = int.from_bytes(b"SSRJ")
 
 SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {VERSION};
+PRAGMA user_version = 1;
 CREATE TABLE identity (site TEXT NOT NULL, controller TEXT NOT NULL);
 CREATE TABLE memory (id INTEGER PRIMARY KEY CHECK (id = 1), json TEXT NOT NULL, crc32 INTEGER NOT NULL);
 CREATE TABLE record (seq INTEGER PRIMARY KEY, ts REAL NOT NULL, kind TEXT NOT NULL, json TEXT NOT NULL);
 CREATE TABLE meters (seq INTEGER PRIMARY KEY, ts REAL NOT NULL, readings BLOB NOT NULL);
 """
-"""`record` and `meters` share one sequence. They are apart so that meters cannot crowd out the rest."""
+"""`record` and `meters` share one sequence. They are apart so that meters cannot crowd out the rest.
+
+A journal takes the present version at its first write, once the second copy exists.
+"""
 
 
 class Kind(StrEnum):
@@ -36,6 +40,8 @@ class Kind(StrEnum):
     LOG = "log"
     METERS = "meters"
     """JSON in zlib: `rows` (load, ts, powered, kw, kvar, meter, quality), and whether a `tick` followed."""
+    PACKED = "packed"
+    """JSON in zlib: a run of ticks and reports of flows, each as [ts, kind, data]. `History` unpacks it."""
 
 
 class Record(NamedTuple):
@@ -50,8 +56,9 @@ class JournalError(Exception):
 
 def damaged(path: Path, cause: object) -> InputError:
     return InputError(
-        f"{path}: the journal is damaged ({cause}), and has been left as it is. Restore the state directory "
-        "from a backup, or move it aside and report every fault and tag again before leaving advisory mode"
+        f"{path}: the journal is damaged ({cause}), and has been left as it is. Move {FILE_NAME} and its "
+        "-wal and -shm files aside and start again. Faults, tags and holds are then taken from memory.json; "
+        "if there is none, report each of them again before leaving advisory mode"
     )
 
 

@@ -45,11 +45,12 @@ class History:
         )
         for seq, ts, kind, data in rows:
             try:
-                text = zlib.decompress(data) if kind == Kind.METERS else data
-                record = Record(float(ts), Kind(kind), json.loads(text))
+                data = json.loads(zlib.decompress(data) if kind in (Kind.METERS, Kind.PACKED) else data)
+                parts = data if kind == Kind.PACKED else [(ts, kind, data)]
+                records = [Record(float(at), Kind(name), content) for at, name, content in parts]
             except (ValueError, TypeError, zlib.error) as error:
                 raise damaged(self.path, f"record {seq}: {error}") from None
-            yield record
+            yield from records
 
     def _first(self, since: float | None) -> int | None:
         first: int | None = self._copy.execute(

@@ -16,6 +16,7 @@ from ssr.controller.events import (
     JournalHealth,
     Lost,
     Meter,
+    MeterLink,
     Planned,
     Report,
     Rival,
@@ -45,9 +46,9 @@ class _Latest:
         elif isinstance(event, Lost):
             for device in event.devices:
                 self._reports.pop(device, None)
-        elif isinstance(event, BrokerLink | Forecast | JournalHealth | Rival):
+        elif isinstance(event, BrokerLink | Forecast | JournalHealth | MeterLink | Rival):
             self._conditions[type(event)] = record
-            if event == BrokerLink(False):
+            if isinstance(event, BrokerLink) and not event.up:
                 self._reports.clear()
 
     def events(self) -> list[dict[str, Any]]:

@@ -1,18 +1,23 @@
 """Writing the journal. One thread at a time may use a Journal, and its calls block."""
 
 import contextlib
+import itertools
 import json
 import os
 import secrets
 import sqlite3
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import structlog
+
+from ssr.adapters.journal import second_copy
 from ssr.adapters.journal.format import (
     FILE_NAME,
     SCHEMA,
+    VERSION,
     JournalError,
     Kind,
     Record,
@@ -20,11 +25,16 @@ from ssr.adapters.journal.format import (
     is_damage,
     open_checked,
 )
+from ssr.adapters.journal.second_copy import Copy
 from ssr.config.errors import InputError
 
 LIMIT_BYTES = 256 * 2**20
+LEAST_PACKED = 4
+"""Fewer records than this are no smaller for packing."""
 _MAGIC = b"SQLite format 3\0"
 _dumps = json.JSONEncoder(separators=(",", ":")).encode
+
+log = structlog.get_logger()
 
 
 class Journal:
@@ -33,6 +43,9 @@ class Journal:
     def __init__(self, folder: Path, site: str, limit_bytes: int = LIMIT_BYTES) -> None:
         self.path = folder / FILE_NAME
         self.limit_bytes = limit_bytes
+        self.loss: str | None = None
+        """Why `memory` may lack something that was saved."""
+        self._site, self._copy_path = site, folder / second_copy.FILE_NAME
         self._damage: str | None = None
         try:
             with contextlib.ExitStack() as stack:
@@ -59,25 +72,44 @@ class Journal:
             "SELECT max((SELECT ifnull(max(seq), 0) FROM record), ifnull(max(seq), 0)),"
             " total(length(readings)) FROM meters"
         ).fetchone()
+        (self._version,) = database.execute("PRAGMA user_version").fetchone()
+        self._compare_with_copy()
+
+    def _compare_with_copy(self) -> None:
+        """SQLite takes a lost or damaged write-ahead log for one that ends there, and says nothing."""
+        try:
+            copy = second_copy.read(self._copy_path)
+        except FileNotFoundError:
+            if self._version > 1:
+                self.loss = f"{self._copy_path} is missing, so the journal may be older than it seems"
+            return
+        except ValueError as error:
+            self.loss = f"{self._copy_path} is damaged ({error}), so the journal may be older than it seems"
+            return
+        if copy.site != self._site:
+            raise InputError(f"{self._copy_path}: this is of the site {copy.site!r}, not {self._site!r}")
+        if copy.controller != self.controller:
+            self.loss = f"{self.path} has been removed or replaced since {self._copy_path.name} was saved"
+            self.memory = copy.memory
+        elif copy.seq >= self._seq:
+            if copy.seq > self._seq:
+                log.warning(
+                    "journal.repaired", lost_records=copy.seq - self._seq, source=str(self._copy_path)
+                )
+            self.memory, self._seq = copy.memory, copy.seq
 
     def _create(self, site: str) -> None:
         """Build it under another name, so that a crash here leaves nothing that looks damaged."""
         if Path(f"{self.path}-wal").exists():
             raise damaged(self.path, "its write-ahead log is there without it")
-        draft = self.path.with_suffix(".new")
-        for leftover in draft.parent.glob(f"{draft.name}*"):
-            leftover.unlink()
+        draft = self.path.with_suffix(f".{secrets.token_hex(4)}.new")
         with contextlib.closing(sqlite3.connect(draft)) as database:
             database.executescript(f"BEGIN; {SCHEMA}")
             database.execute("INSERT INTO identity VALUES (?, ?)", (site, secrets.token_hex(6)))
             database.commit()
             database.execute("PRAGMA journal_mode = WAL")
         draft.rename(self.path)
-        folder = os.open(self.path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        second_copy.sync_folder(self.path.parent)
 
     def _read_memory(self) -> dict[str, Any] | None:
         row = self._reader.execute("SELECT CAST(json AS BLOB), crc32 FROM memory").fetchone()
@@ -102,8 +134,16 @@ class Journal:
                 self._insert(records)
                 if memory is not None:
                     text = _dumps(memory)
+                    second_copy.write(
+                        self._copy_path, Copy(self._site, self.controller, self._seq, dict(memory))
+                    )
                     row = (text, zlib.crc32(text.encode()))
                     self._database.execute("INSERT OR REPLACE INTO memory VALUES (1, ?, ?)", row)
+            if memory is not None and self._version < VERSION:
+                self._database.execute(f"PRAGMA user_version = {VERSION}")
+                # Into the file itself, or the promise of a second copy would be lost with the log.
+                self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+                self._version = VERSION
         except (sqlite3.Error, OSError) as error:
             self._meter_bytes = meter_bytes
             if isinstance(error, sqlite3.Error) and is_damage(error):
@@ -123,14 +163,20 @@ class Journal:
         raise JournalError(self._damage)
 
     def _insert(self, records: Sequence[Record]) -> None:
-        for ts, kind, data in records:
+        for ts, kind, data in _packed(records):
             self._seq += 1
             if kind is Kind.METERS:
                 readings = zlib.compress(_dumps(data).encode(), 1)
                 self._meter_bytes += len(readings)
                 self._database.execute("INSERT INTO meters VALUES (?, ?, ?)", (self._seq, ts, readings))
             else:
-                row = (self._seq, ts, kind.value, _dumps(data))
+                text = _dumps(data)
+                row = (
+                    self._seq,
+                    ts,
+                    kind.value,
+                    zlib.compress(text.encode()) if kind is Kind.PACKED else text,
+                )
                 self._database.execute("INSERT INTO record VALUES (?, ?, ?, ?)", row)
 
     def _trim(self) -> None:
@@ -163,3 +209,16 @@ class Journal:
         if not self._damage:
             self._reader.close()
         self._handles.close()
+
+
+def _packed(records: Sequence[Record]) -> Iterator[Record]:
+    """Flows are nearly all of a quiet day's history, and would soon push the last outage out."""
+    for routine, group in itertools.groupby(records, _is_routine):
+        run = list(group)
+        yield from [Record(run[0].ts, Kind.PACKED, run)] if routine and len(run) >= LEAST_PACKED else run
+
+
+def _is_routine(record: Record) -> bool:
+    if record.kind is Kind.EVENT:
+        return record.data.get("type") == "report" and not {"amps", "kw", "kvar"}.isdisjoint(record.data)
+    return record.kind is Kind.TICK

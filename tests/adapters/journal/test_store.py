@@ -101,7 +101,7 @@ def change(path, statement):
         (lambda path: path.write_bytes(path.read_bytes().replace(b"l13", b"l14")), "checksum"),
         (lambda path: path.rename(f"{path}-wal"), "log is there without it"),
         (lambda path: change(path, "DROP TABLE memory"), "damaged"),
-        (lambda path: change(path, "PRAGMA user_version = 2"), "format 2.*upgrade"),
+        (lambda path: change(path, "PRAGMA user_version = 3"), "format 3.*upgrade"),
         (lambda path: change(path, "PRAGMA application_id = 7"), "not a controller's journal"),
         (lambda path: change(path, "UPDATE identity SET site = 'other'"), "of the site 'other', not 'site'"),
     ],
@@ -145,4 +145,73 @@ def test_damage_while_it_is_open_ends_all_writing(tmp_path, harm):
 def test_reading_history_makes_no_file(tmp_path):
     path = filled(tmp_path)
     assert len(history(path)) == 501
-    assert list(tmp_path.iterdir()) == [path]
+    assert {each.name for each in tmp_path.iterdir()} == {"journal.db", "memory.json"}
+
+
+def crashed(tmp_path):
+    """The state directory as a kill leaves it, with the tag in the write-ahead log alone."""
+    (tmp_path / "live").mkdir()
+    with opened(tmp_path / "live") as journal:
+        journal.write([START], {"tags": []}, durable=True)
+        journal.write([START], MEMORY, durable=True)
+        journal.write([START], None, durable=False)
+        return shutil.copytree(tmp_path / "live", tmp_path / "crashed")
+
+
+def remove(*names):
+    return lambda folder: [(folder / name).unlink() for name in names]
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [
+        remove("journal.db-wal"),
+        remove("journal.db-wal", "journal.db-shm"),
+        lambda folder: (folder / "journal.db-wal").write_bytes(b""),
+        *(
+            lambda folder, at=at: overwrite(folder / "journal.db-wal", at, b"x" * 9)
+            for at in range(0, 16000, 3000)
+        ),
+    ],
+)
+def test_the_memory_outlives_the_write_ahead_log(tmp_path, harm):
+    harm(folder := crashed(tmp_path))
+    with opened(folder) as journal:
+        assert (journal.memory, journal.loss) == (MEMORY, None)
+        journal.write([START], {"tags": ["later"]}, durable=True)
+    with opened(folder) as journal:
+        assert journal.memory == {"tags": ["later"]}
+
+
+@pytest.mark.parametrize(
+    ("harm", "memory", "loss"),
+    [
+        (remove("journal.db", "journal.db-wal", "journal.db-shm"), MEMORY, "journal.db has been removed"),
+        (remove("memory.json", "journal.db-wal"), {"tags": []}, "memory.json is missing"),
+        (lambda folder: overwrite(folder / "memory.json", 33, b"zz"), MEMORY, "fails its checksum"),
+        (lambda folder: (folder / "memory.json").write_bytes(b"\xff"), MEMORY, "memory.json is damaged"),
+    ],
+)
+def test_the_loss_of_either_copy_is_told_at_each_opening_until_a_memory_is_saved(
+    tmp_path, harm, memory, loss
+):
+    harm(folder := crashed(tmp_path))
+    for last in (False, True):
+        with opened(folder) as journal:
+            assert journal.memory == memory
+            assert loss in journal.loss
+            if last:
+                journal.write([START], memory, durable=True)
+    with opened(folder) as journal:
+        assert (journal.memory, journal.loss) == (memory, None)
+
+
+def test_reports_of_flows_are_packed_small_and_read_back_in_order(tmp_path):
+    reports = [
+        Record(2.0, Kind.EVENT, {"type": "report", "device": f"line.s{n}", "kw": [n]}) for n in range(99)
+    ]
+    records = [START, *reports, Record(2.0, Kind.TICK, {}), Record(3.0, Kind.LOG, {}), *reports[:2]]
+    with opened(tmp_path) as journal:
+        journal.write(records, None, durable=False)
+        assert journal._database.execute("SELECT total(length(json)) FROM record").fetchone()[0] < 1000
+    assert history(tmp_path) == records
