@@ -45,6 +45,7 @@ def run(
     import structlog
 
     from ssr.adapters.daemon.service import Daemon
+    from ssr.adapters.daemon.state_dir import Unavailable
     from ssr.adapters.journal.format import JournalError
     from ssr.adapters.logs import configure_logging
     from ssr.adapters.web.address import parse_address
@@ -57,7 +58,7 @@ def run(
         asyncio.run(_until_signalled(daemon))
     except InputError:
         raise
-    except (JournalError, WorkerError) as error:
+    except (JournalError, Unavailable, WorkerError) as error:
         structlog.get_logger().error("daemon.failed", reason=str(error))
         raise typer.Exit(1) from None
     except Exception:

@@ -13,23 +13,39 @@ from ssr.adapters.daemon.election import Role
 from ssr.adapters.daemon.field_link import FieldLink
 from ssr.adapters.daemon.forecast_file import ForecastFile
 from ssr.adapters.daemon.status_link import StatusLink
+from ssr.adapters.daemon.thinning import Thinning
 from ssr.adapters.daemon.timing import Beat, Timeline
 from ssr.adapters.journal.recorder import Recorder
 from ssr.adapters.journal.scribe import Scribe
 from ssr.adapters.journal.store import Journal
 from ssr.adapters.logs import Throttle
 from ssr.adapters.mqtt.codecs import open_codec
+from ssr.adapters.mqtt.devices import device_kinds
 from ssr.adapters.systemd import Notifier
 from ssr.adapters.web.metrics import Metrics
 from ssr.adapters.worker.supervisor import Worker
 from ssr.config.errors import InputError
 from ssr.config.site import Mode
-from ssr.controller.events import Event, Interval, JournalHealth, Planned, Request, Rival, Unsent
+from ssr.controller.events import (
+    Event,
+    Interval,
+    JournalHealth,
+    MeterLink,
+    Planned,
+    Request,
+    Rival,
+    StateLost,
+    Unsent,
+)
 from ssr.controller.operator.status import View
 from ssr.controller.outputs import Alarm, Answer, Command, Log, Output, PlanRequest, Publish
 
 POLL_S = 0.05
 STALLED_S = 10.0
+_AT_FIRST: dict[type, Event] = {
+    type(told): told for told in (Rival(False), JournalHealth(True), MeterLink(True))
+}
+"""What a new core takes for granted."""
 
 log = structlog.get_logger()
 
@@ -48,24 +64,25 @@ class ControlLoop:
         self._forecast = ForecastFile(site.solar.forecast) if site.solar and site.solar.forecast else None
         self._answers: list[Planned] = []
         self._outputs: list[Output] = []
-        self._told: dict[type, Event] = {Rival: Rival(False), JournalHealth: JournalHealth(True)}
+        self._told = dict(_AT_FIRST)
+        self._thinning = Thinning(site.control, device_kinds(worker.feeder))
         self._turned = time.monotonic()
         self._stopping = False
         try:
             self._recorder = Recorder(worker.feeder, self._timeline.now(), journal.memory, mode)
         except InputError as error:
             raise InputError(*(f"{journal.path}: {problem}" for problem in error.problems)) from None
+        if journal.loss:
+            self._tell(StateLost(journal.loss), self._timeline.now())
 
     def view(self) -> View:
         return self._recorder.core.view(self._timeline.now())
 
     def problems(self) -> list[str]:
         """Why it could not command now, if it had to."""
-        connection = self._status.connection
+        link = self._field.health
         found = {
-            f"the broker is not connected: {connection.problem}": not (
-                self._field.up and connection.connected
-            ),
+            link.reason or "the broker is not connected: no answer yet": not link.up,
             "the control loop has stalled": time.monotonic() - self._turned > STALLED_S,
             "another controller runs this site": self._status.election.role is Role.STANDBY,
             f"the journal has failed: {self._scribe.problem}": self._scribe.problem,
@@ -123,10 +140,10 @@ class ControlLoop:
         if self._beat.take():
             self._tell(Interval(), now)
         # With the field in reach, nothing is decided until it is known who is in charge.
-        if not self._field.up or self._status.election.role in (Role.IN_CHARGE, Role.STANDBY):
+        if not self._field.health.up or self._status.election.role in (Role.IN_CHARGE, Role.STANDBY):
             self._outputs += self._recorder.tick(now)
         await self._carry_out(now)
-        self._status.speak(self.view, listening=self._field.up)
+        self._status.speak(self.view, listening=self._field.connected)
 
     def _take_in(self, now: float) -> None:
         self._status.listen()
@@ -135,7 +152,8 @@ class ControlLoop:
         if election.role is not Role.LISTENING:
             self._field.open(silent=standby)
         self._keep_told(Rival(True, election.rival) if standby else Rival(False), now)
-        self._hear(self._field.reports(now), now)
+        self._keep_told(self._field.meter_health, now)
+        self._hear(self._thinning.sift(self._field.reports(now, self._status.problem), now), now)
         while self._answers:
             self._tell(self._answers.pop(0), now)
 
@@ -154,7 +172,7 @@ class ControlLoop:
     def _tell(self, event: Event, now: float) -> None:
         self._outputs += self._recorder.handle(event, now)
 
-    def _keep_told(self, condition: Rival | JournalHealth, now: float) -> None:
+    def _keep_told(self, condition: Rival | JournalHealth | MeterLink, now: float) -> None:
         if self._told[type(condition)] != condition:
             self._told[type(condition)] = condition
             self._tell(condition, now)
@@ -171,6 +189,7 @@ class ControlLoop:
         for output in outputs:
             match output:
                 case Command():
+                    self._thinning.commanded(output.device, now)
                     if reason := self._objection(output, now) or self._field.send(output):
                         self._tell(Unsent(output.id, reason), now)
                 case PlanRequest():
@@ -199,7 +218,8 @@ class ControlLoop:
         now = self._timeline.now()
         await self._scribe.finish(self._recorder, now)
         self._recorder = Recorder(self._worker.feeder, now, self._recorder.core.memory(), self._mode)
-        self._told = {Rival: Rival(False), JournalHealth: JournalHealth(True)}
+        self._told = dict(_AT_FIRST)
+        self._thinning = Thinning(self._site.control, device_kinds(self._worker.feeder))
         self._outputs.clear()
         if self._status.election.since == math.inf:
             # Having stood by for a rival, it stays off until an operator sets a mode.
@@ -207,4 +227,4 @@ class ControlLoop:
         if self._forecast:
             self._forecast.repeat()
         self._beat.restart()
-        self._field.reconnect()
+        self._field.start_over()

@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import errno
 import os
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,13 +12,19 @@ import structlog
 
 from ssr.adapters.clock import Clock
 from ssr.adapters.daemon.loop import ControlLoop
-from ssr.adapters.daemon.state_dir import default_state_dir, locked
+from ssr.adapters.daemon.state_dir import Unavailable, default_state_dir, locked
+from ssr.adapters.journal.second_copy import DRAFT_NAME, FILE_NAME
 from ssr.adapters.journal.store import Journal
 from ssr.adapters.mqtt.credentials import load_credentials
+from ssr.adapters.outputs import check_outputs
 from ssr.adapters.systemd import Notifier
 from ssr.adapters.web.address import Address
 from ssr.adapters.worker.supervisor import Worker
+from ssr.config.errors import InputError
 from ssr.config.site import Mode, Site
+
+PORT_WAIT_S = 5.0
+"""For whoever has the --http port to let it go."""
 
 log = structlog.get_logger()
 
@@ -73,19 +81,10 @@ class Daemon:
         stack.enter_context(locked(self._state_dir))
         journal = stack.enter_context(contextlib.closing(Journal(self._state_dir, site.name)))
         worker = await stack.enter_async_context(Worker(site))
+        check_outputs(worker.feeder, *(self._state_dir / name for name in (FILE_NAME, DRAFT_NAME)))
         control = ControlLoop(worker, journal, self._clock, self._mode or site.control.mode)
         if self._http:
-            from ssr.adapters.web.server import serve
-
-            self.url = await stack.enter_async_context(
-                serve(
-                    self._http,
-                    worker.feeder,
-                    view=control.view,
-                    problems=control.problems,
-                    metrics=control.metrics,
-                )
-            )
+            self.url = await _open_pages(stack, self._http, worker, control)
         self._control = control
         return worker, control
 
@@ -108,3 +107,24 @@ class Daemon:
             planning = tasks.create_task(worker.serve(control.planned))
             await control.run(self._notifier)
             planning.cancel()
+
+
+async def _open_pages(
+    stack: contextlib.AsyncExitStack, address: Address, worker: Worker, control: ControlLoop
+) -> str:
+    from ssr.adapters.web.server import serve
+
+    limit = time.monotonic() + PORT_WAIT_S
+    while True:
+        pages = serve(
+            address, worker.feeder, view=control.view, problems=control.problems, metrics=control.metrics
+        )
+        try:
+            return await stack.enter_async_context(pages)
+        except InputError as error:
+            # A port may come free, and an interface or a name server may come up. A privileged port stays so.
+            if not isinstance(cause := error.__cause__, OSError) or cause.errno == errno.EACCES:
+                raise
+            if time.monotonic() > limit:
+                raise Unavailable(error.problems[0]) from None
+        await asyncio.sleep(0.25)

@@ -177,7 +177,7 @@ class Connection:
 
     def _adapt(self, ended: Session) -> bool:
         """Learn from how a session ended. Return whether to try again at once, on other terms."""
-        code, will = ended.connack and ended.connack.value, self._will_limits
+        code, will = ended.connack.value if ended.connack else None, self._will_limits
         if ended.accepted:
             self._suspect_size(*ended.oldest_unacknowledged())
         elif code == _RETAIN_NOT_SUPPORTED and will.retain:
@@ -210,7 +210,7 @@ class Connection:
             return None
         session: Session = self._new_session(five, (), Handlers(subscribed=lambda _: session.leave()))
         session.run()
-        return session.connack and session.connack.value
+        return session.connack.value if session.connack else None
 
     def _subscribed(self, refused: dict[str, str]) -> None:
         self.refused = refused

@@ -46,7 +46,7 @@ class PahoClient(paho.Client):
 
     def unacknowledged(self, mid: int) -> Message | None:
         sent = self._out_messages.get(mid)
-        return sent and Message(sent.topic, bytes(sent.payload), sent.qos, sent.retain)
+        return Message(sent.topic, bytes(sent.payload), sent.qos, sent.retain) if sent else None
 
     def oldest_unacknowledged(self) -> tuple[int, float]:
         """The size of its payload and its age in seconds, or zeros."""

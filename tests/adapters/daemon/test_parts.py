@@ -12,7 +12,7 @@ from structlog.testing import capture_logs
 
 from ssr.adapters.clock import Clock
 from ssr.adapters.daemon.intake import Inbox
-from ssr.adapters.daemon.state_dir import default_state_dir, locked
+from ssr.adapters.daemon.state_dir import Unavailable, default_state_dir, locked
 from ssr.adapters.daemon.timing import Beat, Timeline
 from ssr.adapters.logs import Throttle, configure_logging
 from ssr.config.errors import InputError
@@ -78,7 +78,7 @@ def test_the_state_directory_is_systemds_or_else_the_sites_own(monkeypatch, tmp_
 
 def test_a_state_directory_has_one_user_at_a_time(tmp_path):
     folder = tmp_path / "new" / "state"
-    with locked(folder), pytest.raises(InputError, match="another controller"), locked(folder):
+    with locked(folder), pytest.raises(Unavailable, match="another controller"), locked(folder):
         pass
     with locked(folder):
         (folder / "file").touch()

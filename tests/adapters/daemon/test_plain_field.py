@@ -1,53 +1,18 @@
 """`ssr run` driven by a field that is not ours, while its disk, its worker and its broker fail."""
 
-import contextlib
 import json
 import os
 import resource
 import shlex
 import signal
 import time
-from types import SimpleNamespace
 
 import pytest
 
 from ssr.controller.outage.settling import CLOSING_S
-from tests.adapters.daemon.plain_field import PlainField, write_village
-from tests.broker import Listener, Mosquitto, wait_for
+from tests.adapters.daemon.village import ROOT, TRANSFER, village
+from tests.broker import wait_for
 from tests.processes import controller, ssr
-
-ROOT = "ssr/village/"
-TRANSFER = ["open line.far", "close line.tie"]
-
-
-@contextlib.contextmanager
-def village(folder, *site_options, mode="automatic"):
-    """A healthy feeder, with a controller that has heard it all."""
-    site = write_village(folder, *site_options)
-    with (
-        Mosquitto(folder) as broker,
-        PlainField(broker.port) as field,
-        Listener(broker.settings, f"{ROOT}status", f"{ROOT}answer") as heard,
-        controller(folder, site, broker.url, "--mode", mode) as daemon,
-    ):
-
-        def status():
-            return (heard.json(f"{ROOT}status") or [{}])[-1]
-
-        def settle(kw):
-            daemon.wait_until(
-                lambda: (status().get("served_kw"), status().get("activity")) == (kw, "watching")
-            )
-            assert field.served_kw() == kw
-
-        settle(1000)
-        assert field.commands == []
-        yield SimpleNamespace(**locals())
-        assert field.unsafe == []
-
-
-def alarms(run):
-    return {alarm["kind"] for alarm in run.status()["alarms"]}
 
 
 @pytest.fixture(scope="module")
@@ -109,20 +74,20 @@ def test_a_full_disk_stops_commands_and_says_so_until_there_is_room(tmp_path):
         # No file can grow, so the log fails with the journal, as it would on one disk.
         unlimited = resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
         field.fault("line.span", "b", trips="line.middle")
-        run.daemon.wait_until(lambda: "journal" in alarms(run) and run.status()["plan"])
+        run.daemon.wait_until(lambda: "journal" in run.alarms() and run.status()["plan"])
         time.sleep(2)
         assert field.commands == []
         resource.prlimit(pid, resource.RLIMIT_FSIZE, unlimited)
         run.settle(800)
         assert field.did() == TRANSFER
-        assert "journal" not in alarms(run)
+        assert "journal" not in run.alarms()
 
         journal = tmp_path / "state" / "journal.db"
         with journal.open("r+b") as file:
             file.write(b"rubbish " * 100)
         damaged = journal.read_bytes()
         field.repair("line.span", "b")
-        run.daemon.wait_until(lambda: "journal" in alarms(run) and not run.status()["faults"])
+        run.daemon.wait_until(lambda: "journal" in run.alarms() and not run.status()["faults"])
         time.sleep(2)
         assert (run.daemon.terminate(), field.did()) == (0, TRANSFER)
     assert "damaged" in run.daemon.records("journal.failed")[-1]["reason"]

@@ -5,13 +5,12 @@ import json
 import signal
 import socket
 import time
-import urllib.error
-import urllib.request
 from types import SimpleNamespace
 
 import psutil
 import pytest
 
+from tests.adapters.daemon.village import get
 from tests.broker import Listener, Mosquitto, wait_for
 from tests.processes import Service, controller, ssr, write_blackout, write_site
 
@@ -55,14 +54,6 @@ def assert_field_is_content(field, but=frozenset()):
     assert verdict["served_kw"] == RESTORABLE_KW
     assert [record for record in field.records("field.violation") if record["kind"] not in but] == []
     assert set(verdict["commands"]) == {"obeyed"}
-
-
-def get(url):
-    try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as reply:
-            return reply.status, reply.read().decode()
-    except urllib.error.HTTPError as refusal:
-        return refusal.code, refusal.read().decode()
 
 
 def notifications(link):
