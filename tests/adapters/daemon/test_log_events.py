@@ -1,27 +1,18 @@
-"""docs/reference/logs.md against the source."""
+"""The reference pages' log events against the source."""
 
-import ast
 import re
 
-from ssr.controller.vocabulary import EVENTS
-from tests.needs import ROOT
+from tests.event_table import PAGE, calls, page
 
 LEVELS = {"debug", "info", "warning", "error", "exception", "log"}
 
 
-def logged_by_adapters():
-    """The first literal argument of each call that logs."""
-    for path in (ROOT / "adapters").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Call) and getattr(node.func, "attr", None) in LEVELS:
-                literals = [each.value for each in node.args if isinstance(each, ast.Constant)]
-                yield from [value for value in literals if isinstance(value, str)][:1]
+def test_the_cores_page_is_current():
+    assert PAGE.read_text() == page(), "run `python -m tests.event_table`"
 
 
-def test_the_page_lists_every_event_and_no_other():
-    text = (ROOT / "docs" / "reference" / "logs.md").read_text()
-    documented = dict(re.findall(r"(?m)^\| `([a-z_.]+)` \| ((?:debug|info|warning|error)[a-z, ]*) \|", text))
-    assert set(documented) == {*EVENTS, *logged_by_adapters()}
-    assert {event: documented[event] for event in EVENTS} == {
-        event: level for event, (level, _) in EVENTS.items()
-    }
+def test_the_pages_list_every_event_of_the_daemon_and_the_simulator_and_no_other():
+    text = "".join(PAGE.with_name(name).read_text() for name in ("logs.md", "simulator.md"))
+    documented = re.findall(r"(?m)^\| `([a-z_.]+)` \| (?:debug|info|warning|error)[a-z, ]* \|", text)
+    logged = {event for call, event in calls("adapters") if getattr(call.func, "attr", None) in LEVELS}
+    assert set(documented) == logged
