@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
 
@@ -24,6 +24,8 @@ _ALIASES = {
 _PER_CENT = re.compile(r"%|\bper ?cent|\bpct\b")
 _POWER = re.compile(r"\b[km]?(?:w|wh|wp|va)\b")
 _NO_ZONE = re.compile(r"|local(?: time)?|s|ms|unix|epoch|iso(?: ?8601)?|24 ?h|[ymdhs]+(?:[ :./-][ymdhs]+)+")
+_SHARE_UNITS = ("-", "%", "pu", "p.u.", "0-1", "kw", "mw")
+_TOTALS = ("total", "totals", "sum", "average", "mean")
 _UNIX = re.compile(r"(\d{10})(?:[.,](\d+)|((?:\d{3}){1,3}))?")
 
 
@@ -70,6 +72,7 @@ class SolarProfile:
 def read_forecast(path: Path) -> SolarProfile:
     """Read the columns `time` and `share`, with all problems at once."""
     table = read_table(path, ("time", "share"), ("date",), aliases=_ALIASES, ignore_others=True, units=True)
+    table = _without_trimmings(table)
     try:
         reader = _Reader(table)
     except ValueError as error:
@@ -86,6 +89,18 @@ def read_forecast(path: Path) -> SolarProfile:
         raise InputError(*problems or [f"{path}: has no rows under its header"])
     zone = None if None in reader.zones else next(iter(reader.zones))
     return SolarProfile(tuple(reader.points), reader.daily, zone)
+
+
+def _without_trimmings(table: Table) -> Table:
+    """Take a row of units under the header as part of it, and drop a row of totals at the foot."""
+    rows, units = table.rows, table.units
+    if rows and (share := rows[0].cells.get("share", "").strip("()[] ").lower()) in _SHARE_UNITS:
+        cells = {name: cell.strip("()[] -").lower() for name, cell in rows[0].cells.items()}
+        if not re.search(r"\d:\d\d|\d{4}", cells.get("time", "").partition("utc")[0]):
+            rows, units = rows[1:], {**cells, "share": share, **units}
+    while rows and next(iter(rows[-1].cells.values())).rstrip(":").lower() in _TOTALS:
+        rows = rows[:-1]
+    return replace(table, rows=rows, units=units)
 
 
 class _Reader:

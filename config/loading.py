@@ -115,17 +115,23 @@ def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_BYTES, comment=b"#")
     if _too_deep(text):
         raise InputError(f"{path}: its tables or lists are nested more than {MAX_DEPTH} deep, the limit")
+    if "\xa0" in text:
+        # Web pages and word processors put no-break spaces where TOML needs plain ones.
+        text = re.sub(
+            f"({_TEXT_OR_COMMENT.pattern})|\xa0", lambda found: found[1] or " ", text, flags=re.DOTALL
+        )
     try:
-        return tomllib.loads(text)
+        data = tomllib.loads(text)
     except ValueError as error:  # Not only TOMLDecodeError: a number may have too many digits.
         advice = ""
         if "\\" in str(error) or "hex value" in str(error):
             advice = "; write a Windows path with / or in 'single quotes'"
         elif any(quote in text for quote in "“”„"):
             advice = '; the file has curly quotes where TOML needs "'
-        elif "\xa0" in text:
-            advice = "; the file has no-break spaces where TOML needs plain ones"
         raise InputError(f"{path}: is not valid TOML: {error}{advice}") from None
+    if isinstance(version := data.get("version"), str) and re.fullmatch("[0-9]{1,9}", version):
+        data["version"] = int(version)
+    return data
 
 
 def _too_deep(text: str) -> bool:

@@ -11,6 +11,7 @@ from ssr.config.errors import InputError
 
 MAX_BYTES = 16 << 20
 _CONTROL = re.compile(r"([\x00-\x08\x0b\x0c\x0e-\x1f\x7f])\1*+")
+_FENCE = re.compile(r"\s*+```\w* *\n")
 _SIGNATURES = {
     b"PK\x03\x04": "a workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "a workbook or other Office file",
@@ -50,6 +51,9 @@ def read_text(path: Path | str, max_bytes: int = MAX_BYTES, *, comment: bytes | 
     # Any binary format has a control byte in every ten or so. Text has a stray one, or a page break.
     if len(_CONTROL.findall(sample)) > 4 + len(sample) / 50 or (data and not data.strip(b"\0")):
         raise InputError(f"{path}: is not a text file")
+    # Text that was copied from a chat or a wiki may still have its Markdown fence.
+    if (opening := _FENCE.match(text)) and (body := text.rstrip()).endswith("\n```"):
+        text = "\n" * opening[0].count("\n") + body[opening.end() : -3]
     return _CONTROL.sub(" ", text)
 
 

@@ -72,6 +72,7 @@ def test_a_time_with_a_date_is_local(read, text, in_chicago):
         "time (europe/berlin),share%\n2027-06-21 15:30,0.5%",
         "date,time UTC,solar_pu\n46559,0.5625,0.005",
         "Date (GMT),Time,Share [pu]\n2027-06-21 00:00:00,13:30,0.005",
+        "time,share\nUTC,%\n2027-06-21 13:30,0.5\nTotal,0.5",
         "time (local),share\n2027-06-21 08:30,0.005",
         "time (yyyy-mm-dd hh:mm),share (0-1)\n2027-06-21 08:30,0.005",
     ],

@@ -77,7 +77,6 @@ def test_all_errors_come_at_once(tmp_path):
     ("old", "new", "message"),
     [
         ("version = 1", "version = 2", "version 2 is newer"),
-        ("version = 1", "version =\xa01", "no-break spaces"),
         ("version = 1", "", "version: is required"),
         ('"café"', '"a/b"', "name: is used in MQTT topics"),
         ('"café"', "“café”", "line 3.*curly quotes"),
@@ -118,6 +117,19 @@ def test_a_pipe_or_an_endless_device_does_not_hang(tmp_path):
     os.mkfifo(tmp_path / "pipe.toml")
     assert "version: is required" in problems(tmp_path / "pipe.toml")[0]
     assert "larger than 16 MiB" in problems("/dev/zero")[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"```toml\n{TEXT}\n```\n",
+        TEXT.replace(" = ", "\xa0=\xa0"),
+        TEXT.replace("version = 1", 'version = "1"'),
+    ],
+    ids=["fenced", "no-break spaces", "version as text"],
+)
+def test_a_site_pasted_from_a_page(text, tmp_path):
+    assert load_site(saved(tmp_path, text)) == load_site(saved(tmp_path, TEXT))
 
 
 def test_a_choice_may_be_in_any_letter_case(tmp_path):

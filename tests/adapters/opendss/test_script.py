@@ -303,7 +303,7 @@ def test_redirects_are_bounded(files, times, cause, tmp_path):
         "edit line.s1 r1=0 x1=0 r0=0 x0=0 c1=0 c0=0",
         "edit line.s1 length=0",
         "edit line.s1 r0=0 x0=0",
-        "new linecode.zero nphases=3 rmatrix=[0|0 0|0 0 0] xmatrix=[0|0 0|0 0 0]\nline.s1.linecode=zero",
+        "new linecode.z nphases=1 rmatrix=[0] xmatrix=[0]\nnew line.stub bus1=c.1 bus2=d.1 linecode=z",
         "new line.spare bus1=a bus2=c r1=0 x1=0 r0=0 x0=0 enabled=no",
     ],
 )
