@@ -29,7 +29,7 @@ class Assembler:
         self._kinds, self._stale_after_s = kinds, stale_after_s
         self._keys = {} if survey else {point.device: point for point in points if point.field == "local"}
         self._latest: dict[Point, Reading] = {}
-        self._raised: dict[Point, bool] = {}
+        self._raised: set[Point] = set()
         self._family: dict[Point, list[Point]] = {}
         self._scada: dict[str, list[Point]] = defaultdict(list)
         self.meters = {point for point in points if is_meter(point, kinds)}
@@ -119,15 +119,12 @@ class Assembler:
         return value, quality
 
     def _outage(self, reading: Reading, retained: bool) -> list[Event]:
-        """A point that stays down must not clear what the indicators located or an operator entered.
-
-        A tag may have come off while we were away, so its point is believed the first time.
-        """
+        """A fault point that has been down all along must not clear a fault that the indicators located."""
         point, value, ts, quality = reading
-        if not value and not self._raised.get(point, point.field == "tagged"):
+        if point.field == "faulted" and not value and point not in self._raised:
             return []
-        if quality == "good" and (value or not retained):
-            self._raised[point] = value
+        if quality == "good":
+            (self._raised.add if value else self._raised.discard)(point)
         return [Outage(point.device, ts, quality=quality, retained=retained, **{point.field: value})]
 
 

@@ -3,8 +3,12 @@
 from collections.abc import Mapping
 from typing import Literal
 
+import numpy as np
+
 from ssr.config.pointmap import METER, NUMBERS, Point
+from ssr.formulation.arrays import Ints
 from ssr.formulation.feeder.feeder import Feeder
+from ssr.formulation.feeder.network import GROUND
 
 Kind = Literal[
     "switch", "manual_switch", "switchable", "capacitor", "generator", "substation", "regulator", "bus"
@@ -50,7 +54,7 @@ def is_flow(point: Point, kinds: Mapping[str, Kind]) -> bool:
     return point.field in NUMBERS and kinds.get(point.device) in (*SWITCHES, "substation")
 
 
-def phase_count(feeder: Feeder, device: str) -> int:
+def phase_nodes(feeder: Feeder, device: str) -> Ints:
     """Of a switch or a substation. A neutral is no phase."""
     network = feeder.network
     if switch := feeder.switches.get(device):
@@ -58,7 +62,7 @@ def phase_count(feeder: Feeder, device: str) -> int:
         nodes = nodes[: len(nodes) // 2]
     else:
         nodes = next(source.nodes for source in network.sources if source.name == device)
-    return len({1, 2, 3} & set(network.node_phase[nodes[nodes >= 0]].tolist()))
+    return nodes[(nodes != GROUND) & np.isin(network.node_phase[nodes], (1, 2, 3))]
 
 
 def status_needs(feeder: Feeder) -> dict[str, str]:

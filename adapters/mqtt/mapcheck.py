@@ -11,7 +11,7 @@ from ssr.adapters.mqtt.devices import (
     device_kinds,
     is_flow,
     is_meter,
-    phase_count,
+    phase_nodes,
     status_needs,
 )
 from ssr.adapters.mqtt.polarity import contradictions
@@ -123,7 +123,7 @@ def _phases(points: Sequence[Point], feeder: Feeder, kinds: Mapping[str, Kind]) 
         count = counts.pop((point.device, whole), None)
         if count is None or (count == 1 and whole in ("amps", "voltage_pu")):
             continue
-        if count != (phases := phase_count(feeder, point.device)):
+        if count != (phases := len(phase_nodes(feeder, point.device))):
             yield f"{point.where}: {point.device} has {phases} phases, but {whole} is mapped for {count}"
 
 

@@ -32,7 +32,7 @@ def with_map(ssr, folder, codec):
 def test_init_writes_a_map_that_check_passes_and_never_replaces_it_unasked(ssr, tmp_path, codec):
     site, points = with_map(ssr, tmp_path, codec)
     code, said, _ = ssr("check", site, "--json")
-    assert (code, json.loads(said)["gateway"][0]) == (0, f"{codec}: 21 status points, 10 command points")
+    assert (code, json.loads(said)["gateway"][0]) == (0, f"{codec}: 44 status points, 10 command points")
     points.write_text("filled in")
     assert ssr("init", site, "--points", codec)[0] == ssr("init", site, "--force")[0] == 2
     assert points.read_text() == "filled in"

@@ -1,4 +1,5 @@
 import dataclasses
+from pathlib import Path
 
 import pytest
 
@@ -32,6 +33,13 @@ def test_the_starter_map_is_whole_and_says_that_it_is_an_example(tmp_path, codec
     notes = check_gateway(feeder_with(tmp_path, starter_section(codec, "pöints.csv")))
     assert notes[0] == f"{codec}: 44 status points, 10 command points"
     assert len(notes) == 2 and notes[1].startswith("54 points still have an example topic")
+
+
+@pytest.mark.parametrize("codec", ["mapped", "sparkplug"])
+def test_a_map_that_the_first_release_wrote_opens_whole(tmp_path, codec):
+    written = Path(__file__).with_name("released") / f"{codec}.csv"
+    notes = check_gateway(feeder_with(tmp_path, starter_section(codec, str(written))))
+    assert notes[0] == f"{codec}: 21 status points, 10 command points"
 
 
 def test_a_native_site_has_nothing_to_check():

@@ -151,12 +151,6 @@ def test_of_a_relay_s_targets_the_one_that_holds_the_section_wins(codec):
     assert directions == ["forward", "unknown", "unknown"]
 
 
-def test_a_tag_point_that_stays_off_does_not_keep_lifting_an_operator_s_tag(codec):
-    made = codec(row("line.main", "tagged", "t"))
-    heard = [[event.tagged for event in hear(made, "t", value).events] for value in (0, 0, 1, 1, 0, 0)]
-    assert heard == [[False], [], [True], [True], [False], []]
-
-
 def test_a_probe_is_the_envelope_alone(codec):
     made = codec(row("line.cb1", "command.expires", "example/line.cb1/set", "until"))
     assert [made.probe(f"example/line.cb{n}/set") for n in (1, 2)] == [b'{"until": 0}', b"{}"]
