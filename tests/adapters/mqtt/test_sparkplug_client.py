@@ -7,10 +7,11 @@ import threading
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from tests.adapters.mqtt.npm import install
 from tests.adapters.mqtt.protowire import metric, payload
 from tests.adapters.mqtt.yard import MODEL
 from tests.broker import Listener, Mosquitto, wait_for
-from tests.needs import missing, program
+from tests.needs import program
 from tests.processes import Service
 
 PACKAGE = "sparkplug-client@3.2.4"
@@ -31,20 +32,6 @@ POINTS = "device,field,topic,metric,values\nvsource.source,live,Yard/RTU,Grid,\n
     f"line.{name},command.action,Yard/RTU/{name},Close,65=close\n"
     for name in ("CB1", "CB2", "TIE")
 )
-
-
-def install(folder):
-    program("node")
-    program("mosquitto")
-    flags = ["--no-package-lock", "--no-audit", "--no-fund", "--ignore-scripts", "--prefer-offline"]
-    flags += ["--fetch-retries=1", "--fetch-timeout=20000"]
-    command = [program("npm"), "install", "--prefix", folder, *flags, PACKAGE]
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    except subprocess.TimeoutExpired:
-        missing(f"needs {PACKAGE}, and npm's registry did not answer")
-    if done.returncode:
-        missing(f"needs {PACKAGE}, which npm could not install: {done.stderr[-300:]}")
 
 
 @contextmanager
@@ -72,7 +59,8 @@ def edge_node(folder, url, switches):
 
 
 def test_sparkplug_client_birth_data_command_death_and_rebirth(tmp_path):
-    install(tmp_path)
+    program("mosquitto")
+    install(tmp_path, PACKAGE)
     for name, text in (("yard.dss", MODEL), ("yard.toml", SITE), ("points.csv", POINTS)):
         (tmp_path / name).write_text(text)
     switches = {
