@@ -2,10 +2,11 @@
 
 import json
 import math
+from typing import get_args
 
 from hypothesis import strategies as st
 
-from ssr.controller.events import event_to_json
+from ssr.controller.events import TripCause, event_to_json
 
 KEYS = [
     "ts",
@@ -57,7 +58,11 @@ def assert_sound(decoded):
         record = event_to_json(event)
         json.dumps(record, allow_nan=False, ensure_ascii=False).encode()
         assert math.isfinite(record.get("ts", 0.0))
-        assert all(type(record.get(flag, True)) is bool for flag in ("running", "live", "powered", "faulted"))
+        flags = ("running", "live", "powered", "faulted", "tagged", "hot_line", "load_shed")
+        assert all(type(record.get(flag, True)) is bool for flag in flags)
+        assert record.get("trip_cause", "unknown") in (*get_args(TripCause), "unknown")
+        assert all(type(amps) is float and amps >= 0 for amps in record.get("amps", ()))
+        assert type(record.get("voltage_pu", 1.0)) is float
         assert type(record.get("closed", True)) is bool or record["closed"] in ("unknown", "some_phases")
         assert type(record.get("tap", 0)) is int
         assert 0 <= record.get("soc", 0) <= 1
