@@ -40,7 +40,7 @@ class Repair(Timed):
     element: Name
 
 
-class Supply(Timed):
+class Supply(Lasting):
     """The grid behind a substation goes or comes back. With no element, behind all of them."""
 
     kind: Literal["supply"] = "supply"

@@ -12,6 +12,10 @@ from ssr.config.site import Site
 DEFAULT_SITE = "ieee123"
 DEFAULT_SCENARIOS = {"ieee123": "blackout", "campus": "campus-outage"}
 """By the name of the bundled case."""
+NOTHING_TO_COMMAND = (
+    "This site has no remote switch and no black-start unit, so the controller can only watch. "
+    "List some lines in feeder.switches, or add a [[generator]]."
+)
 LARGEST_SHARE = 0.6
 """Of the feeder's load, that an improvised fault may cut off: what is left must be able to carry it."""
 
@@ -40,8 +44,11 @@ def _is_at(site: str, path: Path) -> bool:
         return False
 
 
-def default_event(truth: Truth) -> Event:
-    """The fault that leaves most load to be fed over a tie. With no tie to use, loss of the grid."""
+def default_event(truth: Truth, step_s: float) -> Event:
+    """The fault that leaves most load to be fed over a tie. With no tie to use, loss of the grid.
+
+    Where there is nothing to command at all, the grid comes back by itself.
+    """
     model = truth.model
     ties = [switch for name, switch in model.switches.items() if name not in truth.closed]
     load_kw = dict.fromkeys(range(model.sections), 0.0)
@@ -67,10 +74,7 @@ def default_event(truth: Truth) -> Event:
         return Supply(live=False)
     if ranked:
         return Fault(element=max(ranked)[-1])
-    raise InputError(
-        "there is nothing to show: the site has no remote switch in service and no black-start unit. "
-        "List some lines in feeder.switches, or add a [[generator]]"
-    )
+    return Supply(live=False, for_s=2 * step_s)
 
 
 def shortfall(truth: Truth, expect: Expect) -> str | None:

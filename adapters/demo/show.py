@@ -11,7 +11,7 @@ from ssr.adapters.daemon.service import Daemon
 from ssr.adapters.demo.broker import embedded_broker
 from ssr.adapters.demo.observer import Observer
 from ssr.adapters.demo.pace import Pace
-from ssr.adapters.demo.plot import default_event, shortfall
+from ssr.adapters.demo.plot import NOTHING_TO_COMMAND, default_event, shortfall
 from ssr.adapters.demo.screen import Screen
 from ssr.adapters.demo.story import Story
 from ssr.adapters.simulator.field import HEALTHY, Field
@@ -50,7 +50,7 @@ class Show:
             asyncio.get_running_loop().add_signal_handler(number, self._interrupt)
         async with AsyncExitStack() as stack:
             field = stack.enter_context(Field(self._site, self._scenario, self._clock.now()))
-            self._improvised = None if self._scripted else default_event(field.truth)
+            self._improvised = None if self._scripted else default_event(field.truth, self._step_s)
             story = Story(field)
             state_dir = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ssr-demo-")))
             url = await stack.enter_async_context(embedded_broker())
@@ -70,6 +70,8 @@ class Show:
             if failure is None:
                 if daemon.url:
                     self._screen.say(f"Live page: {daemon.url}", "bold")
+                if not field.truth.model.switches and not any(u.black_start for u in site.generator):
+                    self._screen.say(NOTHING_TO_COMMAND, "yellow")
                 self._screen.say("")
                 failure = await self._play(field, story, observer, parts)
                 self._screen.close()

@@ -97,9 +97,9 @@ class Field:
         """The switches that have an indicator point."""
         return self._telemetry.indicating
 
-    def amps(self, line: str) -> float:
-        """The true current in its heaviest phase."""
-        return max(self._physics.terminal(line).amps.values()) if self.truth.is_live(line) else 0.0
+    def amps(self, line: str) -> list[float]:
+        """The true current in each of its phases."""
+        return list(self._physics.terminal(line).amps.values()) if self.truth.is_live(line) else [0.0]
 
     @property
     def happenings(self) -> deque[Entry]:

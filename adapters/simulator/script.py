@@ -146,6 +146,8 @@ class Script:
                 self._telemetry.outage(name, faulted=False)
             case events.Supply():
                 _mark(truth.lost, name, not event.live)
+                if event.for_s:
+                    self.schedule(events.Supply(element=name, live=not event.live), event.for_s)
             case events.Stuck():
                 self._hold(truth.stuck, name, event)
             case events.Slow():

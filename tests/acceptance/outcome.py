@@ -92,7 +92,7 @@ def _causes(stage, wanted):
 
 def _most_loaded(stage, wanted):
     """Each line's true current, in A, is at most this."""
-    return {name: max(amps, round(stage.field.amps(f"line.{name}"), 1)) for name, amps in wanted.items()}
+    return {name: max(amps, round(max(stage.field.amps(f"line.{name}")), 1)) for name, amps in wanted.items()}
 
 
 CHECKS = {

@@ -48,17 +48,20 @@ def test_a_site_that_is_not_there_is_traced_to_whoever_named_it(tmp_path):
 
 
 def test_the_improvised_fault_leaves_load_to_be_fed_over_a_tie(tmp_path):
-    assert default_event(Desk(yard_site(tmp_path)).truth) == Fault(element="line.ab")
+    assert default_event(Desk(yard_site(tmp_path)).truth, 60) == Fault(element="line.ab")
 
 
 def test_with_no_tie_it_is_the_grid_that_goes_if_a_unit_can_take_over(tmp_path):
     radial = {"switches": ["line.head", "line.ab"]}
-    assert default_event(Desk(yard_site(tmp_path, feeder=radial, generator=[GEN])).truth) == Supply(
+    assert default_event(Desk(yard_site(tmp_path, feeder=radial, generator=[GEN])).truth, 60) == Supply(
         live=False
     )
-    assert default_event(Desk(yard_site(tmp_path, feeder=radial)).truth) == Fault(element="line.ab")
-    with pytest.raises(InputError, match="nothing to show"):
-        default_event(Desk(yard_site(tmp_path, feeder={"switches": []})).truth)
+    assert default_event(Desk(yard_site(tmp_path, feeder=radial)).truth, 60) == Fault(element="line.ab")
+    desk = Desk(yard_site(tmp_path, feeder={"switches": []}))
+    desk.inject(default_event(desk.truth, 60))
+    assert desk.truth.served_kw == 0 and not desk.field.at_rest
+    desk.wait(120)
+    assert desk.truth.served_kw == 1000
 
 
 def test_a_field_that_falls_short_is_told_apart(tmp_path):
