@@ -9,22 +9,15 @@ from typing import Any
 
 from ssr.config.site import Mode
 from ssr.controller import events
-from ssr.controller.demand.history import SupplyHistory
-from ssr.controller.demand.meters import Meters
-from ssr.controller.operator import alarms
-from ssr.controller.operator.requests import Desk
-from ssr.controller.operator.status import Activity, UnitView, View
-from ssr.controller.outage.faults import Faults
-from ssr.controller.outage.integrity_poll import Listening
-from ssr.controller.outage.settling import Watch
+from ssr.controller.operator.alarms import Alarms, Condition
+from ssr.controller.operator.requests import Requests
+from ssr.controller.operator.status import View, Viewer
 from ssr.controller.outputs import Command, Output, Save
-from ssr.controller.planning.cycles import Cycles
-from ssr.controller.planning.return_to_normal import Return
-from ssr.controller.planning.snapshots import Snapshots
+from ssr.controller.parts import Parts
 from ssr.controller.state.context import State
-from ssr.controller.state.persistent import Memory, recall
-from ssr.controller.switching.commands import as_command
-from ssr.controller.switching.sequencer import Sequencer
+from ssr.controller.state.persistent import Memory
+from ssr.controller.state.recall import recall
+from ssr.controller.state.topology import Grid
 from ssr.formulation.feeder.feeder import Feeder
 
 JOURNAL_RETRY_S = 5.0
@@ -41,34 +34,22 @@ class Core:
         mode: Mode | None = None,
     ) -> None:
         """`run` makes this start's ids unique. `memory` is the last `Save`; `mode` counts only with none."""
-        recalled = Memory(mode=mode or feeder.site.control.mode) if memory is None else recall(memory)
-        self._state = state = State(feeder, recalled, now, run)
-        forgotten = recalled.forget_unknown(feeder.block_of, state.grid.kinds)
-        state.strangers |= dict.fromkeys(forgotten, "The saved state has it faulted, tagged or held")
-        self._listening = Listening(state)
-        self._faults = Faults(state)
-        self._watch = Watch(state, self._faults, self._listening)
-        self._meters = Meters(state)
-        self._supply = SupplyHistory(state, self._meters)
-        self._snapshots = Snapshots(state, self._supply)
-        self._sequencer = Sequencer(state)
-        self._return = Return(state)
-        self._cycles = Cycles(state, self._snapshots, self._sequencer, self._return)
-        self._desk = Desk(state, self._faults, self._watch, self._cycles, self._sequencer, self._return)
-        self._alarms = alarms.Alarms(state)
+        grid = Grid(feeder)
+        recalled = Memory(mode=mode or feeder.site.control.mode) if memory is None else recall(memory, grid)
+        self._state = State(grid, recalled, now, run)
+        self._parts = parts = Parts(self._state)
+        self._requests, self._alarms, self._viewer = Requests(parts), Alarms(parts), Viewer(parts)
         self._journal_fault: str | None = None
-        self._saved: Mapping[str, Any] | None = memory
-        self._saved_at = now
-        self._saved_revision = self._alarmed_revision = self._second = -1
-        self._contradictions: list[alarms.Cause] = []
-        self._disagreements: list[alarms.Cause] = []
+        self._meter_fault: str | None = None
+        self._saved_at, self._saved_revision = now, -1
+        self._second, self._told, self._logged_kw = -1, True, (-1.0, -1.0)
 
     def handle(self, event: events.Event, now: float) -> Sequence[Output]:
         """Take an event in. Nothing is commanded until the next `tick`."""
         if isinstance(event, events.Meter):
-            self._meters.take(event, now)
+            self._parts.meters.take(event, now)
             return ()
-        self._state.now = now
+        self._state.now, self._told = now, True
         if isinstance(event, events.Report):
             # Reports come in bursts: what they change is saved by the tick, before anything rests on it.
             self._take_report(event)
@@ -79,22 +60,29 @@ class Core:
 
     def tick(self, now: float) -> Sequence[Output]:
         """Decide. Call it after each batch of events, and several times a second."""
-        state = self._state
-        state.now = now
+        state, parts = self._state, self._parts
+        revision, each_second = state.revision, int(now) != self._second
+        state.now, self._second = now, int(now)
         state.telemetry.expire(now)
-        self._listening.follow()
-        self._watch.look()
-        if self._listening.done:
-            self._watch.settle()
-        self._supply.follow()
-        self._sequencer.advance(self._halt())
-        if self._return.follow(may_begin=not (self._pause() or self._sequencer.busy)):
-            self._cycles.want("change of goal")
-        was_busy = self._sequencer.busy
-        self._cycles.turn(self._pause(), self._halt())
-        if self._sequencer.busy and not was_busy:
-            self._sequencer.advance(None)
-        self._update_alarms()
+        if self._told or each_second:
+            parts.contradictions.follow()
+        parts.poll.follow()
+        parts.settling.look()
+        if parts.poll.done:
+            parts.settling.settle(awaiting_flows=parts.contradictions.undecided)
+        self._follow_supply(each_second)
+        parts.sequencer.advance(self._halt())
+        if parts.back.follow(at_rest=self._at_rest, may_begin=self._at_rest and not self._pause()):
+            parts.cycles.want("change of goal")
+        was_busy = parts.sequencer.busy
+        parts.cycles.turn(self._pause(), self._halt())
+        if parts.sequencer.busy and not was_busy:
+            parts.sequencer.advance(None)
+        if offer := parts.cycles.approvals.offer:
+            parts.settling.expected = {action.device for action in offer.plan.crew_actions}
+        if self._told or each_second or state.outputs or state.revision != revision:
+            self._alarms.update(self._conditions(), at_rest=self._at_rest, each_second=each_second)
+        self._told = False
         return self._flush()
 
     def objection(self, command: Command, now: float) -> str | None:
@@ -103,221 +91,135 @@ class Core:
         self._state.telemetry.expire(now)
         if now > command.expires:
             return "it has expired"
-        if self._faults.evidence(self._state.feeder.switches, now).seen:
+        if self._parts.settling.has_news_of_fault():
             return "an indicator has seen a fault"
-        return self._halt() or self._sequencer.objection(command.id)
+        return self._halt() or self._parts.sequencer.objection(command.id)
+
+    def blocked(self) -> str | None:
+        """Why nothing is commanded until an operator accepts the site, if there is a reason."""
+        return self._parts.site.reason
 
     def memory(self) -> dict[str, Any]:
-        return self._state.memory.model_dump(mode="json", exclude_none=True)
+        return self._state.memory.to_json()
 
     def view(self, now: float) -> View:
-        state, memory, picture = self._state, self._state.memory, self._state.picture
-        shown = self._cycles.shown
-        activity, detail = self._activity()
-        return View(
-            site=state.feeder.site.name,
-            ts=now,
-            mode=self._desk.mode,
-            activity=activity,
-            detail=detail,
-            goal="normal" if memory.returning else "restore",
-            served_kw=self._supply.served_kw,
-            total_kw=sum(state.grid.load_kw.values()),
-            closed=picture.closed,
-            unknown=picture.unknown,
-            locked=picture.locked,
-            age_s={name: now - at for name, at in state.telemetry.heard_at.items()},
-            energised=picture.energised,
-            units={name: self._unit_view(name) for name in state.feeder.units},
-            faults={name: fault.how for name, fault in memory.faults.items()},
-            tags=tuple(sorted(memory.tags)),
-            holds={
-                name: f"someone opened {device}"
-                for device, hold in memory.holds.items()
-                for name in hold.blocks or [device]
-            },
-            given_up=tuple(sorted(memory.given_up)),
-            alarms=tuple(self._alarms.active.values()),
-            in_flight=tuple(
-                as_command(i, state.control.command_timeout) for i in self._sequencer.commands.in_flight()
-            ),
-            step=memory.step,
-            plan_id=shown.cycle.id if shown else None,
-            plan=shown.plan if shown else None,
-            commands=dict(state.commands),
-            dropped=dict(state.dropped),
-        )
+        return self._viewer.view(now, self._requests.mode, self._halt(), tuple(self._alarms.active.values()))
+
+    @property
+    def _at_rest(self) -> bool:
+        parts = self._parts
+        return parts.poll.done and not (parts.settling.busy or parts.sequencer.busy)
+
+    def _follow_supply(self, each_second: bool) -> None:
+        state, supply = self._state, self._parts.supply
+        supply.follow()
+        self._parts.flows.follow(supply.not_dark)
+        if each_second:
+            supply.update_cold_load()
+        kw = round(supply.served_kw, 3), round(supply.dark_kw, 3)
+        if self._parts.poll.done and kw != self._logged_kw:
+            self._logged_kw = kw
+            state.log("supply.changed", served_kw=kw[0], dark_kw=kw[1])
 
     def _take_report(self, report: events.Report) -> None:
-        state, device = self._state, report.device
+        state, parts, device = self._state, self._parts, report.device
         kind = state.grid.kind(device)
         if reason := state.telemetry.take(report, kind, state.now) if kind else "unknown_element":
             state.drop(reason, device)
+        if kind in ("switch", "substation"):
+            parts.tags.hear(report, in_order=reason != "late")
+        if reason or kind == "local_capacitor":
             return
         if kind == "bus":
-            state.painter.buses.add(device)
-            block = state.feeder.block_of[device]
-            if block in state.painter.dead_since and state.painter.backfeeds(device) != (
-                block in state.picture.backfed
-            ):
-                state.touch()
+            state.builder.hear_bus(device)
             return
-        if state.status(device):
-            self._listening.hear()
+        if state.reading(device):
+            parts.poll.hear()
+            if report.closed is not None:
+                parts.positions.hear(device)
         if kind == "unit":
-            self._snapshots.follow_charge(device)
-            self._cycles.watch_output(device)
-        self._sequencer.commands.hear(device)
+            parts.snapshots.follow_charge(device)
+            parts.cycles.watch_output(device)
+        elif kind in ("switch", "substation"):
+            parts.flows.hear(device)
+        parts.sequencer.commands.hear(device)
 
     def _take(self, event: events.Event) -> None:
-        state = self._state
+        parts = self._parts
         match event:
             case events.Outage():
-                self._take_outage(event)
+                if parts.reports.take(event):
+                    parts.hear_of_fault(event.element)
             case events.Lost():
-                state.telemetry.lose(event.devices, event.reason)
+                self._state.telemetry.lose(event.devices, event.reason)
             case events.Request():
-                self._desk.take(event)
+                self._requests.take(event)
             case events.Forecast():
-                self._snapshots.take_forecast(event)
+                parts.snapshots.take_forecast(event)
             case events.Planned():
-                self._cycles.take(event)
+                parts.cycles.take(event)
             case events.Interval():
-                self._cycles.interval()
-                self._saved_revision = -1  # States of charge drift with no event to mark it.
+                parts.snapshots.save_charge()
+                parts.supply.interval(watching=parts.poll.done)
+                parts.flows.interval()
+                parts.cycles.interval()
             case events.BrokerLink():
-                if self._listening.linked and not event.up:
-                    self._sequencer.commands.discount_in_flight()
-                self._listening.link(event.up)
+                if parts.poll.linked and not event.up:
+                    parts.sequencer.commands.discount_in_flight()
+                parts.poll.link(event.up, event.reason)
                 self._resume()
+            case events.MeterLink():
+                self._meter_fault = None if event.up else event.reason or "their connection is down"
+            case events.StateLost():
+                parts.site.doubt("state_lost", event.reason)
             case events.JournalHealth() if event.ok != (self._journal_fault is None):
                 self._journal_fault = None if event.ok else event.reason or "no reason was given"
-                self._saved = None if event.ok else self._saved
+                self._saved_revision = -1 if event.ok else self._saved_revision
                 self._resume()
             case events.Unsent():
-                self._take_unsent(event)
+                parts.sequencer.unsent(event.command, event.reason, self._halt())
             case events.Rival():
-                self._desk.rival = event.who or "unnamed" if event.present else None
-                self._desk.stood_down |= event.present
-                state.touch()
-
-    def _take_outage(self, report: events.Outage) -> None:
-        state = self._state
-        if self._faults.take(report):
-            self._watch.explain_holds(report.element)
-            # On a live block protection is about to act, and its reports may be just behind this one.
-            if self._watch.settling or state.feeder.block_of[report.element] in state.picture.energised:
-                self._watch.stir()
-
-    def _take_unsent(self, event: events.Unsent) -> None:
-        outdated = self._halt() or self._sequencer.objection(event.command)
-        if intent := self._sequencer.commands.unsend(event.command, event.reason):
-            if not outdated:
-                self._sequencer.refused[intent.action.device] = (
-                    f"{intent.action.action} could not be sent: {event.reason}"
-                )
-            self._sequencer.abandon(f"a command could not be sent: {event.reason}")
+                self._requests.hear_of_rival(event.who or "unnamed" if event.present else None)
 
     def _resume(self) -> None:
-        self._cycles.forgive()
-        self._cycles.want("recovery")
-        self._state.touch()
+        self._parts.sequencer.forgive()
+        self._parts.cycles.want("recovery")
 
     def _pause(self) -> str | None:
         """Why nothing is planned now."""
-        if self._desk.mode == "off":
+        poll = self._parts.poll
+        if self._requests.mode == "off":
             return "the mode is off"
-        if not self._listening.done:
-            return (
-                "the field has yet to be heard" if self._listening.linked else "the broker is not connected"
-            )
-        return "protection may not have finished" if self._watch.settling else None
+        if not poll.done:
+            return "the field has yet to be heard" if poll.linked else "the broker is not connected"
+        return "protection may not have finished" if self._parts.settling.busy else None
 
     def _halt(self) -> str | None:
         """Why nothing is commanded now."""
-        return self._pause() or (self._journal_fault and "the journal cannot be written")
+        return self._pause() or (self._journal_fault and "the journal cannot be written") or self.blocked()
 
-    def _activity(self) -> tuple[Activity, str]:
-        cycles = self._cycles
-        if not self._listening.done:
-            return (
-                "listening",
-                "Waiting to hear from every device." if self._listening.linked else "Waiting for the broker.",
-            )
-        if self._watch.settling:
-            return "settling", "Waiting for protection to finish."
-        if self._sequencer.busy:
-            return "switching", f"Carrying out step {self._state.memory.step}."
-        if halt := self._halt():
-            return "watching", f"Commanding nothing: {halt}."
-        if cycles.shown and cycles.awaiting_approval:
-            return "awaiting_approval", f"Plan {cycles.shown.cycle.id} awaits approval."
-        if cycles.out:
-            return "planning", "Planning the next step."
-        if cycles.more_to_come:
-            return "waiting", "Waiting for the next step."
-        return (
-            "watching",
-            "Nothing more can be restored now." if self._state.memory.outage else "No outage to restore.",
-        )
-
-    def _unit_view(self, name: str) -> UnitView:
-        state = self._state
-        kw, kvar = (state.telemetry.value(name, point) for point in ("kw", "kvar"))
-        return UnitView(
-            state.picture.running.get(name), kw and sum(kw), kvar and sum(kvar), state.memory.soc.get(name)
-        )
-
-    def _update_alarms(self) -> None:
-        state = self._state
-        at_rest = self._listening.done and not (self._watch.settling or self._sequencer.busy)
-        each_second = int(state.now) != self._second
-        if each_second:
-            self._second = int(state.now)
-            self._supply.update_cold_load()
-            if at_rest and (self._meters.count or state.painter.buses):
-                self._disagreements = alarms.disagreements(state, self._meters)
-        if each_second or self._alarmed_revision != state.revision:
-            if at_rest:
-                self._contradictions = list(alarms.contradictions(state))
-            self._alarms.update(self._causes())
-            self._alarmed_revision = state.revision
-
-    def _causes(self) -> Iterator[alarms.Cause]:
-        state, site = self._state, self._state.feeder.site.name
-        yield from (*alarms.remembered(state), *self._disagreements, *self._contradictions)
-        if self._listening.done:
-            yield from alarms.silences(state)
-        if self._listening.deaf:
-            yield "no_telemetry", site, "The broker is connected, but no device has been heard."
-        if self._listening.was_linked and not self._listening.linked:
-            yield "broker", site, "The broker has been lost. Nothing is commanded."
+    def _conditions(self) -> Iterator[Condition]:
+        site = self._state.feeder.site.name
         if self._journal_fault:
             yield (
                 "journal",
                 site,
                 f"The journal cannot be written, so nothing is commanded: {self._journal_fault}",
             )
-        if self._desk.stood_down:
+        if self._meter_fault:
+            yield "meters", site, f"The meters cannot be heard: {self._meter_fault}."
+        if self._requests.stood_down:
             yield (
                 "rival",
                 site,
                 "Another controller runs this site. This one is off until that has gone and a mode is set.",
             )
-        if self._cycles.failure:
-            yield "planner", site, f"Planning failed: {self._cycles.failure}"
-        for device, reason in self._sequencer.refused.items():
-            yield "withheld", device, f"{device}: {reason}."
 
     def _flush(self, save: bool = True) -> Sequence[Output]:
         state = self._state
         again = self._journal_fault is not None and state.now >= self._saved_at + JOURNAL_RETRY_S
-        if save and (again or self._saved_revision != state.revision):
-            self._saved_revision, memory = state.revision, self.memory()
-            if again or memory != self._saved:
-                self._saved, self._saved_at = memory, state.now
-                state.outputs.insert(0, Save(memory))
-        if not state.outputs:
-            return ()
+        if save and (again or self._saved_revision != state.memory.revision):
+            self._saved_revision, self._saved_at = state.memory.revision, state.now
+            state.outputs.insert(0, Save(self.memory()))
         outputs, state.outputs = state.outputs, []
         return outputs

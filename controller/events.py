@@ -51,9 +51,9 @@ class Report:
     """Reported by exception: fresh whatever its `ts`, until `Lost` names it or the broker is lost."""
     gateway: str | None = None
     """Whose clock gave `ts`, if the codec knows. An alarm names it, or else the device."""
-    trip_cause: TripCause | None = None
+    trip_cause: TripCause | Literal["unknown"] | None = None
     """Of its last opening."""
-    fault_direction: Direction | None = None
+    fault_direction: Direction | Literal["unknown"] | None = None
     """With `fault_seen`: `forward` is from the line's first bus to its second."""
     hot_line: bool | None = None
     load_shed: bool | None = None

@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ssr.config.site import ColdLoadCurve
 from ssr.controller.demand.meters import Meters
 from ssr.controller.state.context import State
-from ssr.controller.state.feeder_status import Picture
+from ssr.controller.state.feeder_status import FeederStatus
 from ssr.controller.state.persistent import Supply
 from ssr.formulation.state.demand import cold_load
 
@@ -25,7 +26,8 @@ class SupplyHistory:
         self._state, self._meters, self._memory = state, meters, state.memory
         feeder = state.feeder
         self._remembers = feeder.site.cold_load is not None or feeder.site.solar is not None
-        self._members: dict[str, list[str]] = defaultdict(list)
+        """Whether the planner needs the times. They are kept in any case, for `restore_within_s`."""
+        self._members: dict[str, list[str]] = defaultdict(list, {block.name: [] for block in feeder.blocks})
         for shunt in feeder.network.shunts:
             if shunt.kind != "capacitor":
                 block = feeder.blocks[feeder.block_of[shunt.name]]
@@ -34,28 +36,70 @@ class SupplyHistory:
                 )
         self._served: dict[str, bool | None] = dict.fromkeys(self._members)
         self._served_until: dict[str, float] = {}
-        self._picture: Picture | None = None
+        self._status: FeederStatus | None = None
+        self._fused: frozenset[str] = frozenset()
+        self.fuse_of: Mapping[str, str] = {}
+        """The loads behind a fuse that has cleared a fault, each with the faulted element."""
         self.served_kw = 0.0
+        self.dark_kw = 0.0
+        """Known to be without supply, less what the model itself leaves so."""
+        self.not_dark: frozenset[str] = frozenset()
+        """The blocks and switchable loads that have supply, or may have."""
 
     def follow(self) -> None:
-        picture = self._state.picture
-        if picture is self._picture:
+        state, memory, status = self._state, self._memory, self._state.status
+        if status is self._status:
             return
-        self._picture, changed = picture, False
-        for key, was in self._served.items():
-            if (served := self._is_served(picture, key)) != was:
-                self._served[key], changed = served, True
-                self._change(key, was, served)
-        if changed:
-            kw = self._state.grid.load_kw
-            served_keys = (key for key, served in self._served.items() if served)
-            self.served_kw = sum(kw.get(name, 0.0) for key in served_keys for name in self._members[key])
+        served = {key: self._is_served(status, key) for key in self._served}
+        fused = frozenset(name for name, report in memory.reported.items() if not report.buses)
+        if served != self._served or fused != self._fused or self._status is None:
+            changes = {key: (was, served[key]) for key, was in self._served.items() if was != served[key]}
+            self._served, self._fused = served, fused
+            self._take(changes)
+            fuses = ((name, state.laterals.fuse_of(name)) for name in sorted(fused))
+            self.fuse_of = {
+                load: n for n, fuse in fuses if fuse for load in state.laterals.loads_behind(fuse)
+            }
+            self.not_dark = frozenset(key for key, value in served.items() if value is not False)
+            self.served_kw = sum(state.grid.load_kw.values()) - sum(kw for _, kw in self.unserved())
+            self.served_kw = round(self.served_kw, 6) + 0.0
+            self.dark_kw = sum(kw for load, kw in self.unserved() if self._is_interrupted(load))
             self.update_cold_load()
+        self._status = state.status
+
+    def unserved(self) -> Iterator[tuple[str, float]]:
+        """Each load that is not known to have supply, with its nominal power."""
+        kw = self._state.grid.load_kw
+        for key, names in self._members.items():
+            if not self._served[key] or self.fuse_of:
+                dark = (name for name in names if not self._served[key] or name in self.fuse_of)
+                yield from ((name, kw[name]) for name in dark if name in kw)
+
+    def interval(self, *, watching: bool) -> None:
+        memory = self._memory
+        if watching and self._state.control.restore_within_s:
+            memory.watched_at = self._state.now
+        if not memory.outage and not memory.openings:
+            memory.demand = {}
+
+    def overdue(self) -> set[int]:
+        """The blocks that have been dark for `restore_within_s`, with no restoration going on since."""
+        state, memory, limit_s = self._state, self._memory, self._state.control.restore_within_s
+        if limit_s is None:
+            return set()
+        began, last = memory.progress or (math.inf, 0.0)
+        going_since = began if state.now <= last + state.lull_s else math.inf
+        records = ((at, memory.supply.get(block.name)) for at, block in enumerate(state.feeder.blocks))
+        return {
+            block
+            for block, record in records
+            if record and record.back is None and record.noticed + limit_s < min(state.now, going_since)
+        }
 
     def dark_and_back(self) -> tuple[dict[str, float], dict[str, float]]:
         """`Snapshot.dark_s` and `Snapshot.back_s`."""
         now, dark_s, back_s = self._state.now, dict[str, float](), dict[str, float]()
-        for key, record in self._memory.supply.items():
+        for key, record in self._memory.supply.items() if self._remembers else ():
             names = self._members.get(key, ())
             if record.dark is not None:
                 dark_s |= dict.fromkeys(
@@ -91,36 +135,45 @@ class SupplyHistory:
             for name, factor in zip(names, factors.tolist(), strict=True):
                 self._meters.loads[name].cold = factor
 
-    def _remember(self, load: str, measured: float) -> None:
-        """The planner takes history to be of the normal state, so only a real change replaces that."""
-        memory = self._memory
-        if not memory.outage or abs(measured - memory.demand.get(load, math.inf)) > REAL_CHANGE * measured:
-            memory.demand[load] = round(measured, 4)
+    def _is_interrupted(self, load: str) -> bool:
+        feeder, grid = self._state.feeder, self._state.grid
+        block, switchable = feeder.block_of[load], load in feeder.switchable
+        dark = (
+            load in self.fuse_of or self._served[load if switchable else feeder.blocks[block].name] is False
+        )
+        return dark and block not in grid.spare and (load in grid.normally_closed or not switchable)
 
-    def _is_served(self, picture: Picture, key: str) -> bool | None:
+    def _is_served(self, status: FeederStatus, key: str) -> bool | None:
         feeder = self._state.feeder
         block, switchable = feeder.block_of[key], key in feeder.switchable
-        if (switchable and picture.is_open(key)) or not (
-            block in picture.energised or block in picture.doubtful
+        if (switchable and status.is_open(key)) or not (
+            block in status.energised or block in status.presumed_live
         ):
             return False
-        return True if block in picture.energised and key not in picture.unknown else None
+        return True if block in status.energised and key not in status.unknown else None
 
-    def _change(self, key: str, was: bool | None, served: bool | None) -> None:
+    def _take(self, changes: Mapping[str, tuple[bool | None, bool | None]]) -> None:
         now, memory = self._state.now, self._memory
-        if was:
-            self._served_until[key] = now
-        for name in self._members[key]:
-            if load := self._meters.loads.get(name):
-                load.served_since = now if served else None
-                if was and (measured := self._meters.demand(name)) is not None:
-                    self._remember(name, measured)
-                if served is False:
-                    self._meters.start_afresh(name)
-        if not self._remembers:
-            return
-        record = memory.supply.get(key)
-        if served is False and (record is None or record.back is not None):
-            memory.supply[key] = Supply(dark=self._served_until.get(key))
-        elif served and record and record.back is None:
-            record.back = now
+        supply, demand = dict(memory.supply), dict(memory.demand)
+        for key, (was, served) in changes.items():
+            if was:
+                self._served_until[key] = now
+            for name in self._members[key]:
+                if load := self._meters.loads.get(name):
+                    load.served_since = now if served else None
+                    measured = self._meters.demand(name) if was else None
+                    # History is taken to be of the normal state, so only a real change replaces that.
+                    if measured is not None and (
+                        not memory.outage
+                        or abs(measured - demand.get(name, math.inf)) > REAL_CHANGE * measured
+                    ):
+                        demand[name] = round(measured, 4)
+                    if served is False:
+                        self._meters.start_afresh(name)
+            record, dark = supply.get(key), self._served_until.get(key)
+            if served is False and (record is None or record.back is not None):
+                supply[key] = Supply(dark=dark, noticed=dark or memory.watched_at or now)
+            elif served and record and record.back is None:
+                supply[key] = replace(record, back=now)
+        memory.supply = {key: each for key, each in supply.items() if self._remembers or each.back is None}
+        memory.demand = demand

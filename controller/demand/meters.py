@@ -125,7 +125,7 @@ class Meters:
 
     def lit_though_dead(self) -> Iterator[str]:
         state = self._state
-        dead_since, block_of = state.painter.dead_since, state.feeder.block_of
+        dead_since, block_of = state.builder.dead_since, state.feeder.block_of
         for name, load in self.loads.items():
             if load.lit and (since := dead_since.get(block_of[name])) is not None:
                 recent = load.ts > state.now - self._stale_after

@@ -10,7 +10,7 @@ FIRST_WAIT_STEPS = 10
 MOST_DOUBLINGS = 5
 
 
-class Shedding:
+class ShedBackoff:
     """A device that is shed again stays open for a while, and twice as long after each further time."""
 
     def __init__(self, state: State) -> None:
@@ -22,7 +22,7 @@ class Shedding:
     def note(self, relief: Iterable[Action]) -> None:
         state = self._state
         for device in (action.device for action in relief if action.action == "open"):
-            if state.grid.kinds[device] == "capacitor" or state.picture.is_open(device):
+            if state.grid.kinds[device] == "capacitor" or state.status.is_open(device):
                 continue
             self._times[device] += 1
             if (repeats := self._times[device] - 2) >= 0:
@@ -31,10 +31,10 @@ class Shedding:
 
     def waiting(self) -> list[str]:
         """The devices not to be closed yet. A source that comes on, or a return, ends every wait."""
-        state, picture = self._state, self._state.picture
-        sources = {*picture.substations, *picture.running}
+        state, status = self._state, self._state.status
+        sources = {*status.substations, *status.running}
         if sources - self._sources or state.memory.returning:
             self._times.clear()
             self._until.clear()
-        self._sources = sources | (self._sources & picture.unknown)
-        return [name for name, at in sorted(self._until.items()) if at > state.now and picture.is_open(name)]
+        self._sources = sources | (self._sources & status.unknown)
+        return [name for name, at in sorted(self._until.items()) if at > state.now and status.is_open(name)]

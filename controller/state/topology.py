@@ -1,12 +1,17 @@
-"""The graph of blocks and switches. The controller walks it with its own code, apart from the planner's."""
+"""The graph of blocks and switches.
 
+The interlock must not share a mistake with the planner, so the two searches here are the controller's own.
+"""
+
+import hashlib
 from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Literal
 
 from ssr.formulation.feeder.feeder import Feeder
 
-Kind = Literal["switch", "load", "capacitor", "unit", "substation", "regulator", "bus"]
+Kind = Literal["switch", "load", "capacitor", "local_capacitor", "unit", "substation", "regulator", "bus"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,25 @@ class Tree:
     def below(self, head: str) -> set[int]:
         return {self.enters[feed] for feed in self.feeds_from(head)}
 
+    @cached_property
+    def _parents(self) -> dict[str, str]:
+        return {switch: feed for feed, block in self.enters.items() for switch in self.leaves[block]}
+
+    def above(self, feed: str) -> Iterator[str]:
+        """The feeds on the way to it, the nearest first and its source last."""
+        while feed in self._parents:
+            yield (feed := self._parents[feed])
+
+    def branch(self, head: str, less: Container[str] = ()) -> "Tree":
+        """What the head feeds, short of these switches."""
+        enters, leaves, stack = {}, {}, [head]
+        while stack:
+            feed = stack.pop()
+            enters[feed] = block = self.enters[feed]
+            leaves[block] = tuple(switch for switch in self.leaves[block] if switch not in less)
+            stack += leaves[block]
+        return Tree(enters, leaves)
+
 
 class Grid:
     def __init__(self, feeder: Feeder) -> None:
@@ -50,6 +74,10 @@ class Grid:
             [name for name, switch in feeder.switches.items() if switch.normally_closed]
             + [name for name, shunt in shunts.items() if shunt.closed]
         )
+        self.manual = frozenset(name for name, switch in feeder.switches.items() if switch.manual)
+        self.local_capacitors = frozenset(
+            s.name for s in feeder.network.shunts if s.kind == "capacitor" and s.name not in shunts
+        )
         self.normal = self.tree(feeder.substations, self.normally_closed)
         self.load_kw = {s.name: s.kva.real for s in feeder.network.shunts if s.kind == "load"}
         self.fixed_kw = [0.0] * len(feeder.blocks)
@@ -59,10 +87,26 @@ class Grid:
                 self.fixed_kw[feeder.block_of[name]] += kw
         self.spare = self._spare()
         """Blocks with load that the model leaves dead. Nobody has asked for them to be energised."""
+        self.covered = lru_cache(maxsize=1024)(self._covered)
+
+    @cached_property
+    def layout(self) -> str:
+        """A digest of the model and of which devices are switched. Limits and timing are no part of it."""
+        network = self.feeder.network
+        digest = hashlib.sha256(repr((network.buses, self.kinds, sorted(self.manual))).encode())
+        for branch in network.branches:
+            size = f"{abs(branch.y).sum():.3g}"
+            digest.update(repr((branch.name, branch.buses, branch.closed, size)).encode())
+        for shunt in network.shunts:
+            digest.update(repr((shunt.name, shunt.bus, shunt.kind == "load" and f"{shunt.kva:.4g}")).encode())
+        digest.update(repr([(name, unit.bus) for name, unit in sorted(self.feeder.units.items())]).encode())
+        return digest.hexdigest()[:16]
 
     def kind(self, name: str) -> Kind | None:
         if name in self.kinds:
             return self.kinds[name]
+        if name in self.local_capacitors:
+            return "local_capacitor"
         return "bus" if name.startswith("bus.") and name in self.feeder.block_of else None
 
     def ends(self, device: str) -> tuple[int, ...]:
@@ -75,6 +119,21 @@ class Grid:
 
     def blocks(self, names: Iterable[str]) -> set[int]:
         return {self.feeder.block_of[name] for name in names}
+
+    def buses(self, blocks: Iterable[int]) -> frozenset[str]:
+        names = self.feeder.network.buses
+        return frozenset(f"bus.{names[bus]}" for block in blocks for bus in self.feeder.blocks[block].buses)
+
+    def _covered(self, buses: frozenset[str]) -> frozenset[int]:
+        """The blocks that hold any of these buses."""
+        return frozenset(self.blocks(buses & self.feeder.block_of.keys()))
+
+    def named_tree(self, enters: Mapping[str, str], leaves: Mapping[str, Iterable[str]]) -> Tree:
+        block_of = self.feeder.block_of
+        return Tree(
+            {feed: block_of[name] for feed, name in enters.items()},
+            {block_of[name]: tuple(switches) for name, switches in leaves.items()},
+        )
 
     def reach(self, start: Iterable[int], conducting: Container[str]) -> set[int]:
         found = set(start)
