@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from ssr.config.site import Generator, Site
 from ssr.formulation.arrays import Floats, Ints
-from ssr.formulation.feeder.network import Network
-from ssr.formulation.feeder.relay import Relay
+from ssr.formulation.feeder.network import Network, Relay
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,3 +72,4 @@ class Feeder:
     precedence: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]
     """For each rule, the shunts that come first and those that follow."""
     relays: tuple[Relay, ...] = ()
+    """The model's, and the site's `[[relay]]` entries, each named after its line."""

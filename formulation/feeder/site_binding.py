@@ -15,8 +15,7 @@ from ssr.formulation.arrays import Floats, Ints
 from ssr.formulation.feeder.blocks import find_blocks, phase_nodes
 from ssr.formulation.feeder.feeder import Feeder, Switch, Unit
 from ssr.formulation.feeder.inventory import Inventory
-from ssr.formulation.feeder.network import Network
-from ssr.formulation.feeder.relay import Relay
+from ssr.formulation.feeder.network import Network, Relay
 
 _MOST_HINTS = 10
 
@@ -146,13 +145,13 @@ class _Binder:
         }
 
     def _relays(self) -> tuple[Relay, ...]:
-        """Where entries overlap, the last one holds."""
+        """An entry replaces the model's relays on its line, and any earlier entry."""
         relays = {}
         for number, entry in enumerate(self._site.relay, start=1):
             lines = self._select(f"relay[{number}].switch", [entry.switch], self._lines, "a line")
             for name, branch in lines.items():
-                relays[branch] = Relay(name, branch, entry.pickup_a, entry.ground_pickup_a)
-        return tuple(relays.values())
+                relays[branch] = Relay(name, branch, branch, 0, entry.pickup_a, entry.ground_pickup_a)
+        return (*(relay for relay in self._network.relays if relay.branch not in relays), *relays.values())
 
     def _switchable(self) -> list[str]:
         shunts = self._network.shunts

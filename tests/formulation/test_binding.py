@@ -65,14 +65,14 @@ def test_globs_weights_and_names_with_brackets(tmp_path):
 
 
 def test_every_mismatch_is_reported_at_once(tmp_path):
-    body = KINDS["centre tap"] + "new recloser.r monitoredobj=line.trunk\nnew line.a\x7fb bus1=c bus2=d"
+    body = KINDS["centre tap"] + "new recloser.r monitoredobj=line.trunk\nnew line.a\u200bb bus1=c bus2=d"
     with pytest.raises(InputError) as caught:
         opened(
             tmp_path,
             body,
             feeder={
                 "substations": ["source"],
-                "switches": ["line.trunck", "recloser.r", "load.a", "line.a\x7fb"],
+                "switches": ["line.trunck", "recloser.r", "load.a", "line.a\u200bb"],
                 "remote_taps": ["line.s1"],
             },
             generator=[
