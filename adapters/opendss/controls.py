@@ -30,6 +30,7 @@ class _Bank:
 @dataclass(slots=True)
 class _Control:
     name: str
+    target: str
     block: int
     enabled: bool = True
 
@@ -48,12 +49,13 @@ class Controls:
         self._controls = self._keep_automatic()
         self._directions = ReverseModes(engine, feeder.network, order)
 
-    def prepare(self, point: OperatingPoint) -> None:
+    def prepare(self, point: OperatingPoint) -> bool:
+        """Returns whether any control is left to act."""
         engine = self._engine
         self._forget()
         for control in self._controls:
             # A dead regulator would run to its limit, at the price of a new matrix for every move.
-            if control.enabled != point.live[control.block]:
+            if control.enabled != (point.live[control.block] and control.target not in point.conditions.held):
                 control.enabled = not control.enabled
                 engine.Circuit.SetActiveElement(control.name)
                 engine.CktElement.Enabled(control.enabled)
@@ -63,9 +65,11 @@ class Controls:
                 self._select_winding(index)
                 engine.Transformers.Tap(1 + regulator.step_pu * tap)
                 self._taps[index] = tap
-        for bank in self._banks.values():
-            steps = bank.nominal if bank.switchable else bank.healthy
-            self._set_steps(bank, steps if point.scale[bank.shunt] > 0 else (0,) * len(steps))
+        for name, bank in self._banks.items():
+            closed = bank.switchable or point.capacitors.get(name, any(bank.healthy))
+            on = closed and point.scale[bank.shunt] > 0
+            self._set_steps(bank, bank.nominal if on else (0,) * len(bank.nominal))
+        return any(control.enabled for control in self._controls)
 
     def settled(self, point: OperatingPoint) -> tuple[Floats, Floats]:
         """The taps, and the scale of every shunt."""
@@ -134,7 +138,7 @@ class Controls:
             for name in each(engine, kind):
                 target = f"{key}.{engine.Properties.Value(key).lower()}"
                 if target in automatic and engine.CktElement.Enabled():
-                    kept.append(_Control(name, self._feeder.block_of[target]))
+                    kept.append(_Control(name, target, self._feeder.block_of[target]))
                     if target in self._banks:
                         self._banks[target].controlled = True
                 else:

@@ -1,10 +1,13 @@
 """A feeder's elements as flat arrays, computed once, on which the flow and the limits work."""
 
+from copy import copy
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ssr.formulation.arrays import Bools, Complexes, Floats, Ints, Sparse
+from ssr.formulation.feeder.conditions import AS_MODELLED, Conditions
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.feeder.network import GROUND
 
@@ -25,6 +28,14 @@ def direction(voltage: Complexes) -> Ints:
     return np.rint(np.angle(voltage) / (np.pi / DIRECTIONS)).astype(np.int64) % DIRECTIONS
 
 
+def totals(values: Floats, group: Ints, groups: int) -> Floats:
+    return np.bincount(group, values, groups).astype(float)
+
+
+def summed(values: Complexes, group: Ints, groups: int) -> Complexes:
+    return np.bincount(group, values.real, groups) + 1j * np.bincount(group, values.imag, groups)
+
+
 def leaky(y: Sparse) -> Sparse:
     """Give every node a negligible path to earth, so that a floating conductor leaves `y` regular."""
     return y + sp.diags_array(1e-13 * np.abs(y.diagonal()) + 1e-10)
@@ -42,9 +53,22 @@ class Circuit:
         self.node_block = feeder.bus_block[network.node_bus]
         self.probes = incidence(network.probes.plus, network.probes.minus, self.nodes)
         self.probe_block = self.node_block[network.probes.plus]
+        self.probe_bus = network.node_bus[network.probes.plus]
+        self.conditions = AS_MODELLED
         self._read_branches()
         self._read_shunts()
         self._read_directions()
+        self._sort_power()
+
+    def under(self, conditions: Conditions) -> "Circuit":
+        """A copy with the loads' phases and power factors, and the sources' voltages, as measured."""
+        measured = copy(self)
+        measured.conditions = conditions
+        measured.growth = 1 + self.feeder.site.limits.load_margin * self.mask(conditions.estimated)
+        if conditions.leg_va is not None:
+            measured.leg_va = conditions.leg_va
+            measured._sort_power()
+        return measured
 
     def _read_branches(self) -> None:
         branches = self.network.branches
@@ -52,6 +76,7 @@ class Circuit:
         self.first_conductor = np.cumsum(sizes) - sizes
         self.conductor_branch = np.repeat(np.arange(len(branches)), sizes)
         nodes = _joined([branch.nodes for branch in branches])
+        self.conductor_node = nodes
         self.conductors = incidence(nodes, np.full_like(nodes, GROUND), self.nodes)
         widths = sizes[self.conductor_branch]
         starts = np.concatenate([[0], np.cumsum(widths)])
@@ -62,7 +87,15 @@ class Circuit:
         self.primitive_y = sp.csr_array((values, columns, starts), shape=(len(nodes), len(nodes)))
         self.rating_a = np.concatenate([np.zeros(0), *(branch.rating_a for branch in branches)])
         self.branch_closed = np.array([branch.closed for branch in branches], bool)
-        self.branch_block = self.feeder.bus_block[np.array([b.buses[-1] for b in branches], np.int64)]
+        self.last_bus = np.array([branch.buses[-1] for branch in branches], np.int64)
+        self.branch_block = self.feeder.bus_block[self.last_bus]
+        links = [(i, b.buses[0], bus) for i, b in enumerate(branches) for bus in {*b.buses} - {b.buses[0]}]
+        table = np.array(links, np.int64).reshape(-1, 3)
+        self.link_branch, self.link_buses = table[:, 0], table[:, 1:]
+        """Each pair of buses that a branch joins."""
+        self._switch_branch = {name: switch.branch for name, switch in self.feeder.switches.items()}
+        self._fixed = self.branch_closed.copy()
+        self._fixed[list(self._switch_branch.values())] = False
         self.healthy_taps = np.array([regulator.healthy_tap for regulator in self.network.regulators], float)
 
     def _read_shunts(self) -> None:
@@ -74,10 +107,12 @@ class Circuit:
         self.is_solar: Bools = kinds == "solar"
         self.is_generation = ~self.is_load & ~self.is_capacitor
         self.is_switchable = self.mask(self.feeder.switchable)
-        self.shunt_block = self.feeder.bus_block[np.array([shunt.bus for shunt in shunts], np.int64)]
+        self.shunt_bus = np.array([shunt.bus for shunt in shunts], np.int64)
+        self.shunt_block = self.feeder.bus_block[self.shunt_bus]
+        self.growth = np.ones(len(shunts))
+        """By shunt: the multiple of its demand that a transfer on the grid allows for."""
         self.normally_on = np.array([shunt.closed for shunt in shunts], bool)
         kva = np.array([shunt.kva for shunt in shunts], complex)
-        self.kva = kva * (self.normally_on | self.is_switchable)
         self.load_kw = kva.real * self.is_load
         counts = np.array([len(shunt.legs) for shunt in shunts], np.int64)
         leg = self.leg_shunt = np.repeat(np.arange(len(shunts)), counts)
@@ -90,7 +125,7 @@ class Circuit:
         self.leg_band_pu = np.array([shunt.band_pu for shunt in shunts], float).reshape(-1, 2)[leg]
 
     def _read_directions(self) -> None:
-        """Sort each shunt's power by the direction of its legs' voltage at no load.
+        """Find the direction of each leg's voltage at no load.
 
         The direction tells which of a source's phases bear it, through any transformer between them.
         """
@@ -104,10 +139,15 @@ class Circuit:
         dead = np.bincount(network.node_bus, np.abs(v) > 0.5 * network.node_base_v)[network.node_bus] == 0
         self.no_load_v: Complexes = np.where(dead & (network.node_phase <= 3), usual, v)
         self.probe_direction = direction(self.probes @ self.no_load_v)
-        self.kva_by_direction = np.zeros((len(self.kva), DIRECTIONS), complex)
-        counts = np.bincount(self.leg_shunt, minlength=len(self.kva))
-        share = self.kva[self.leg_shunt] / counts[self.leg_shunt]
-        np.add.at(self.kva_by_direction, (self.leg_shunt, direction(self.legs @ self.no_load_v)), share)
+        self.leg_direction = direction(self.legs @ self.no_load_v)
+
+    def _sort_power(self) -> None:
+        shunts, on = len(self.shunt_names), (self.normally_on | self.is_switchable)[self.leg_shunt]
+        cells = self.leg_shunt * DIRECTIONS + self.leg_direction
+        self.kva_by_direction = summed(self.leg_va / 1e3 * on, cells, shunts * DIRECTIONS).reshape(
+            -1, DIRECTIONS
+        )
+        self.kva: Complexes = self.kva_by_direction.sum(axis=1)
         # Power S across a voltage at angle θ adds S·exp(−2jθ) to Sa + α²Sb + αSc, for wye and delta alike.
         self.negative_kva = self.kva_by_direction @ np.exp(-2j * np.pi / DIRECTIONS * np.arange(DIRECTIONS))
 
@@ -119,10 +159,9 @@ class Circuit:
         return chosen
 
     def conducting(self, closed: frozenset[str], live: Bools) -> Bools:
-        """By branch, given the remote switches that conduct."""
-        on: Bools = self.branch_closed & live[self.branch_block]
-        for name, switch in self.feeder.switches.items():
-            on[switch.branch] = name in closed
+        """By branch, given the switches that conduct."""
+        on: Bools = self._fixed & live[self.branch_block]
+        on[[self._switch_branch[name] for name in closed if name in self._switch_branch]] = True
         return on
 
     def gain(self, conducting: Bools, taps: Floats) -> Floats:
@@ -150,7 +189,9 @@ class Circuit:
             if source.name in names:
                 ends = incidence(source.nodes, np.full_like(source.nodes, GROUND), self.nodes)
                 y = y + ends.T @ sp.csr_array(source.y) @ ends
-                injected += ends.T @ (source.y @ source.emf)
+                injected += (
+                    ends.T @ (source.y @ source.emf) * self.conditions.source_scale.get(source.name, 1)
+                )
         return y, injected
 
     def voltage_pu(self, v: Complexes) -> Floats:

@@ -1,16 +1,17 @@
 """What the planner asks of a nonlinear power flow."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from ssr.formulation.arrays import Bools, Complexes, Floats
+from ssr.formulation.feeder.conditions import AS_MODELLED, Conditions
 
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
     closed: frozenset[str]
-    """The remote switches that conduct; never one with a dead end."""
+    """The switches that conduct; never one with a dead end."""
     live: Bools
     """By block."""
     substations: frozenset[str]
@@ -25,6 +26,11 @@ class OperatingPoint:
     """
     taps: Mapping[str, float]
     """Measured or chosen taps. An automatic regulator starts here, or else at its healthy tap."""
+    capacitors: Mapping[str, bool] = field(default_factory=dict)
+    """Where those that are not switchable start, if not as when healthy."""
+    conditions: Conditions = AS_MODELLED
+    give_up: Callable[[Complexes], bool] | None = None
+    """Shown the voltages before each move of the controls. If it says so, the solve ends there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +44,7 @@ class Solved:
     forming_kva: Mapping[str, Complexes]
     """The output of each forming unit, by phase."""
     hunting: bool = False
-    """The controls never settled, and this is one of the states that they go through."""
+    """The controls did not settle, or were given up on, and this is a state that they go through."""
 
 
 class PowerFlow(Protocol):

@@ -6,9 +6,11 @@ import pytest
 
 from ssr.adapters.opendss.compiling import new_engine
 from ssr.adapters.sites import open_site
+from ssr.formulation.feeder.circuit import Circuit
+from ssr.formulation.feeder.conditions import Conditions
 from ssr.formulation.feeder.network import GROUND
 from tests.adapters.opendss.models import KINDS, engine, opened, point, probes_pu, site_for
-from tests.needs import reference
+from tests.needs import ROOT, reference
 
 UNIT = {"name": "dg", "bus": "c", "black_start": True, "p_kw": [0, 2000]}
 
@@ -244,3 +246,45 @@ def test_the_large_feeder_gives_the_same_in_any_order_and_agrees_with_plain_open
     earthed = feeder.network.probes.minus == GROUND
     probes = dataclasses.replace(feeder.network.probes, plus=feeder.network.probes.plus[earthed])
     assert error_pu(dataclasses.replace(feeder.network, probes=probes), first[1], volts) < 1e-3
+
+
+@pytest.mark.parametrize("model", ["model=1", "model=2 conn=delta", "model=4 cvrwatts=0.7 cvrvars=2.5"])
+def test_a_measured_split_between_phases_and_source_voltage_match_plain_opendss(model, tmp_path, plain):
+    body = f"new load.big bus1=c kv=12.47 kw=3000 kvar=900 {model}\nset loadmult=0.5"
+    feeder, flow = opened(tmp_path, body)
+    circuit, normal = Circuit(feeder), flow.solve(point(feeder))
+    leg_va, split = circuit.leg_va.copy(), [900 + 100j, 400 + 300j, 200 + 50j]
+    leg_va[circuit.leg_shunt == feeder.shunts["load.big"]] = np.multiply(split, 1e3)
+    measured = Conditions(leg_va, {"vsource.source": 0.99})
+    solved = flow.solve(dataclasses.replace(point(feeder), conditions=measured))
+    legs = ["c.1.2 kv=12.47", "c.2.3 kv=12.47", "c.3.1 kv=12.47"]
+    if "delta" not in model:
+        legs = [f"c.{phase} kv=7.19956" for phase in (1, 2, 3)]
+    commands = [
+        f"new load.leg{n} phases=1 bus1={leg} kw={kva.real} kvar={kva.imag} status=fixed {model}"
+        for n, (leg, kva) in enumerate(zip(legs, split, strict=True))
+    ]
+    volts = plain(feeder.site.feeder.model, "disable load.big", "vsource.source.pu=1.0098", *commands)
+    assert error_pu(feeder.network, solved, volts) < 2e-5
+    assert flow.solve(point(feeder)).v == pytest.approx(normal.v)
+
+
+def test_a_held_regulator_or_capacitor_stays_where_it_was_measured(tmp_path):
+    feeder, flow = opened(tmp_path, KINDS["regulator"] + KINDS["capacitor control"])
+    start = dataclasses.replace(
+        point(feeder, taps={"transformer.reg": -9}), capacitors={"capacitor.bank": True}
+    )
+    held = Conditions(held=frozenset({"transformer.reg", "capacitor.bank"}))
+    solved, bank = flow.solve(dataclasses.replace(start, conditions=held)), feeder.shunts["capacitor.bank"]
+    assert (solved.taps[0], solved.scale[bank]) == (-9, 1)
+    assert flow.solve(start).taps[0] > 0
+
+
+def test_a_load_that_sits_on_the_step_in_its_model_is_solved_and_leaves_no_trace():
+    feeder, flow = open_site(ROOT / "tests/cases/small/band-edge.toml", engine())
+    light = point(feeder, scale={"load.a1": 0, "load.a2": 0, "load.b1": 2.5})
+    before = flow.solve(light)
+    assert probes_pu(feeder.network, before.v)["b1"][0] > 1.051
+    solved = flow.solve(point(feeder, opening=["line.a1"]))
+    assert probes_pu(feeder.network, solved.v)["b1"] == pytest.approx([1.05] * 3, abs=0.003)
+    assert flow.solve(light).v == pytest.approx(before.v)
