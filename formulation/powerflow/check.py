@@ -1,44 +1,28 @@
 """The nonlinear check: solve a state, and hold it against every limit."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from ssr.formulation.arrays import Complexes, Floats
-from ssr.formulation.powerflow.limits import (
-    IDLE_SHARE,
-    NETWORK_KINDS,
-    NetworkLimits,
-    Violation,
-    negative_sequence,
-    step_limits,
-)
+from ssr.formulation.arrays import Bools, Complexes, Floats
+from ssr.formulation.powerflow.allowances import WORSE_PU, Allowances
+from ssr.formulation.powerflow.checked import Checked as Checked
+from ssr.formulation.powerflow.limits import NETWORK_KINDS, SHED_KINDS, Bounds, NetworkLimits, Violation
+from ssr.formulation.powerflow.loading import Loading
+from ssr.formulation.powerflow.margin import margin
+from ssr.formulation.powerflow.notes import notes_on
+from ssr.formulation.powerflow.overloads import measured_breaches, overload_key
+from ssr.formulation.powerflow.protection import Reach, by_relay
+from ssr.formulation.powerflow.settling import Settling, sag_floor, starting_point
+from ssr.formulation.powerflow.unit_limits import unit_limits
 from ssr.formulation.state.operating_point import PowerFlow, Solved
-from ssr.formulation.state.operating_state import State, charge, drain_kw, usable_kwh
+from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.topology import barred
 
-KW_TOLERANCE = 0.02
-"""Set-points are rounded to less than this."""
-
-
-@dataclass(frozen=True, eq=False)
-class Checked:
-    state: State
-    solved: Solved | None
-    voltage_pu: Floats
-    amps: Floats
-    output: dict[str, Complexes]
-    """Of each running unit, by phase."""
-    broken: list[Violation]
-    worse: list[Violation]
-    """Those limits that the present state keeps, or breaks by less. Any one of them fails the check."""
-
-    @property
-    def passed(self) -> bool:
-        return self.solved is not None and not self.worse
-
-    def kw(self, unit: str) -> float:
-        return float(self.output[unit].sum().real) if unit in self.output else 0.0
+UNDERVOLTAGE_BEFORE_SHEDDING_PU = 0.001
+"""No customer of an island is cut off for a shortfall smaller than the model's own error."""
 
 
 class Checker:
@@ -47,11 +31,11 @@ class Checker:
     def __init__(self, limits: NetworkLimits, flow: PowerFlow, present: State) -> None:
         self._limits, self._flow = limits, flow
         self._bias: dict[str, Complexes] = {}
-        self._solved: dict[object, Solved | None] = {}
-        modelled = self._measure(present)
+        self._solved: dict[object, tuple[Solved | None, Settling]] = {}
+        modelled, self._settling = self._solve(present)
         if present.feeder.site.demand.telemetry and modelled.solved:
             present = _scaled_to_measurement(modelled)
-            modelled = self._measure(present)
+            modelled, self._settling = self._solve(present)
         # What the model still misses of a unit's measured output is carried into every later state.
         for name in present.forming if modelled.solved else ():
             measured, model = np.array(present.unit(name).kva, complex), modelled.output[name]
@@ -59,52 +43,33 @@ class Checker:
                 self._bias[name] = measured - model
             elif len(measured):
                 self._bias[name] = np.full(len(model), (measured.sum() - model.sum()) / len(model))
-        now = self._measure(present)
-        self.present = replace(now, broken=now.broken + _unit_limits(now, now) if now.solved else [])
-
-    def _solve(self, state: State) -> Solved | None:
-        point, circuit = state.point, state.circuit
-        if not state.feeds:
-            return Solved(np.zeros(circuit.nodes, complex), circuit.healthy_taps, point.scale, {})
-        settings = (tuple(mapping.items()) for mapping in (point.forming, point.following, point.taps))
-        key = (point.closed, point.substations, point.scale.tobytes(), *settings)
-        if key not in self._solved:
-            self._solved[key] = self._flow.solve(point)
-        return self._solved[key]
-
-    def _measure(self, state: State) -> Checked:
-        circuit, solved = state.circuit, self._solve(state)
-        if solved is None:
-            nothing = np.full(len(circuit.probe_block), np.nan)
-            return Checked(state, None, nothing, np.zeros_like(circuit.rating_a), {}, [], [])
-        voltage_pu = np.where(state.live[circuit.probe_block], circuit.voltage_pu(solved.v), np.nan)
-        gain = circuit.gain(circuit.conducting(state.point.closed, state.live), solved.taps)
-        amps = np.abs(circuit.currents(gain, solved.v))
-        output = {name: solved.forming_kva[name] + self._bias.get(name, 0) for name in state.forming}
-        for name, kva in state.following.items():
-            phases = len(state.feeder.units[name].nodes)
-            output[name] = np.full(phases, kva / phases)
-        bounds = self._limits.bounds(state)
-        return Checked(state, solved, voltage_pu, amps, output, bounds.broken(circuit, voltage_pu, amps), [])
+        now = self._solve(present)[0]
+        self._allowances = Allowances(
+            limits, present, now.loading, lambda state: self._solve(state)[0].loading
+        )
+        self.present = replace(now, broken=self._standing(now) + unit_limits(now, now))
 
     def check(self, state: State, before: Checked | None) -> Checked:
         """`before` is the step before, or None for a state that may be reached at leisure."""
-        now, present = self._measure(state), self.present
-        if now.solved is None:
+        present = self.present
+        start = before.controls if before and before is not present else None
+        now, settling = self._solve(state, start, self._watch(state))
+        if now.solved is None or now.loading is None:
             return now
-        worse = []
-        if now.broken:
-            excused = self._limits.bounds(state).no_worse_than(
-                state.circuit, present.voltage_pu, present.amps
-            )
-            worse = excused.broken(state.circuit, now.voltage_pu, now.amps)
-        worse += _unsound(state, present.state)
-        if now.solved.hunting and not (present.solved and present.solved.hunting):
+        broken = self._standing(now)
+        if settling.sagged:
+            return replace(now, broken=broken, worse=settling.sag(now.loading, self._usual))
+        worse = self._network_limits(state, now.solved, now.loading) + _unsound(state, present.state)
+        if (
+            now.solved.hunting
+            and not worse
+            and (settling.stalled or not (present.solved and present.solved.hunting))
+        ):
             worse.append(Violation("hunting", "", 1, 0))
-        units = _unit_limits(now, before)
+        units = unit_limits(now, before)
         standing = {(v.kind, v.element): v.excess for v in present.broken}
         worse += [v for v in units if v.excess > 1.001 * standing.get((v.kind, v.element), 0)]
-        return replace(now, broken=now.broken + units, worse=worse)
+        return replace(now, broken=broken + units, worse=worse)
 
     def aftermath(self, checked: Checked, before: Checked) -> Checked:
         """Check what a passed step leaves to happen by itself. Return the first failure, or `checked`."""
@@ -132,6 +97,121 @@ class Checker:
             if later.solved is None or worse:
                 return replace(later, worse=worse)
         return checked
+
+    @cached_property
+    def rating_a(self) -> Floats:
+        """By conductor: the most current that any step may give it."""
+        return self._allowances.most_amps()
+
+    @cached_property
+    def overloads(self) -> list[Violation]:
+        """The measured overloads and undervoltages of the present state that have lasted."""
+        present, feeder = self.present, self.present.state.feeder
+        lasting = present.state.snapshot.relieve
+        if not lasting or present.solved is None or present.loading is None:
+            return []
+        found = measured_breaches(present.loading, present.solved.scale, beyond_error=False)
+        return [violation for violation in found if overload_key(feeder, violation) in lasting]
+
+    def must_relieve(self, checked: Checked) -> list[Violation]:
+        """The limits for which load may be shed that are broken now, and still are in `checked`."""
+        present = self.present.state
+        standing = {(v.kind, v.element) for v in self.present.broken}
+        found = [
+            v
+            for v in checked.broken
+            if v.kind in SHED_KINDS
+            and (v.kind, v.element) in standing
+            and present.source_of(v.block) in present.forming
+            and (v.kind != "undervoltage" or v.excess > UNDERVOLTAGE_BEFORE_SHEDDING_PU)
+        ]
+        for v in self.overloads:
+            if v.kind == "rating" and checked.amps[v.index] > v.limit:
+                found.append(replace(v, value=float(checked.amps[v.index])))
+            elif v.kind == "undervoltage" and checked.voltage_pu[v.index] < v.limit:
+                found.append(replace(v, value=float(checked.voltage_pu[v.index])))
+        return found
+
+    def notes(self, checked: Checked) -> tuple[str, ...]:
+        """The limits on the grid that only the model breaks in this state."""
+        if checked.solved is None or checked.loading is None or self._limits.stated.hold(checked.loading):
+            return ()
+        return notes_on(checked.loading, checked.solved.scale, self._allowances.healthy)
+
+    def protection(self, checked: Checked) -> tuple[Reach, ...]:
+        """The margins of the relays over what is not fed its normal way."""
+        now, protection = checked.loading, self._limits.protection
+        if not protection.relays or checked.solved is None or now is None:
+            return ()
+        moved = now.tree.above(self._allowances.rerouted(now)) > 0
+        return by_relay(protection.reaches(checked.state.point, checked.solved, now, moved))
+
+    def _solve(
+        self, state: State, start: Mapping[str, float] | None = None, watch: Settling | None = None
+    ) -> tuple[Checked, Settling]:
+        circuit, point = state.circuit, starting_point(state, start)
+        settings = (point.forming, point.following, point.taps, point.capacitors)
+        key = (
+            point.closed,
+            point.substations,
+            point.scale.tobytes(),
+            *(frozenset(m.items()) for m in settings),
+        )
+        if key not in self._solved:
+            watch = watch or Settling(state)
+            dead = Solved(np.zeros(circuit.nodes, complex), circuit.healthy_taps, point.scale, {})
+            self._solved[key] = (
+                self._flow.solve(replace(point, give_up=watch)) if state.feeds else dead,
+                watch,
+            )
+        solved, watch = self._solved[key]
+        if solved is None:
+            nothing = np.full(len(circuit.probe_block), np.nan)
+            return Checked(state, None, nothing, np.zeros_like(circuit.rating_a), {}, [], []), watch
+        loading = Loading.of(circuit, point, solved)
+        output = {name: solved.forming_kva[name] + self._bias.get(name, 0) for name in state.forming}
+        for name, kva in state.following.items():
+            phases = len(state.feeder.units[name].nodes)
+            output[name] = np.full(phases, kva / phases)
+        return Checked(state, solved, loading.voltage_pu, loading.amps, output, [], [], loading), watch
+
+    @cached_property
+    def _usual(self) -> Bounds:
+        """Voltage limits that ask nothing to be better than it is now, or than the healthy model has it."""
+        usual = self._limits.stated
+        for voltage_pu in (self._limits.model.voltage_pu, self.present.voltage_pu):
+            usual = usual.eased(voltage_pu, usual.amps, WORSE_PU, WORSE_PU, 0)
+        return usual
+
+    def _watch(self, state: State) -> Settling:
+        first_pu = self._settling.first_pu
+        low_pu = self._usual.low_pu if first_pu is None else np.fmin(self._usual.low_pu, first_pu)
+        return Settling(state, self._usual, sag_floor(self.present.state, low_pu))
+
+    def _standing(self, checked: Checked) -> list[Violation]:
+        now = checked.loading
+        return self._allowances.standing(now).broken_by(now) if now else []
+
+    def _network_limits(self, state: State, solved: Solved, now: Loading) -> list[Violation]:
+        allowances, protection = self._allowances, self._limits.protection
+        if self._limits.stated.hold(now) and not protection.relays and not state.circuit.conditions.estimated:
+            return []
+        tree, rerouted = now.tree, allowances.rerouted(now)
+        fresh = tree.above(allowances.newly_fed(now)) > 0
+        loaded = tree.supplying(fresh | self._switched_on(state, now))
+        moved, transferring = tree.above(rerouted) > 0, tree.supplying(rerouted)
+        room = margin(state.point, solved, now, loaded & transferring, moved)
+        found = allowances.for_step(now, loaded | transferring, room).broken_by(now)
+        if protection.relays:
+            before = [allowances.healthy, *filter(None, [self.present.loading])]
+            found += protection.trips(now, loaded, room.amps if room else None, *before)
+            found += protection.blind(state.point, solved, now, fresh & moved)
+        return found
+
+    def _switched_on(self, state: State, now: Loading) -> Bools:
+        """By bus: whether a load there is served that is not at present."""
+        loads = state.circuit.is_load & state.served & ~self.present.state.served
+        return now.at_buses(state.circuit.shunt_bus[loads].tolist())
 
 
 def _unsound(state: State, present: State) -> list[Violation]:
@@ -167,64 +247,3 @@ def _scaled_to_measurement(modelled: Checked) -> State:
             ratio = min(max(1 + missing_kw / load_kw, 0.5), 2.0)
             demand |= {load: demand.get(load, 1.0) * ratio for load in circuit.shunt_names[loads]}
     return State(circuit, replace(state.snapshot, demand=demand))
-
-
-def _unit_limits(now: Checked, before: Checked | None) -> list[Violation]:
-    site, found = now.state.feeder.site, []
-    for name, phases in now.output.items():
-        unit = now.state.feeder.units[name]
-        spec, kva = unit.spec, complex(phases.sum())
-        settled = before is None or name in before.output
-        hours = max(site.islands.sustain_min / 60, site.control.step_s / 3600)
-        ranges = [
-            ("capacity", kva.real, -np.inf, spec.p_kw[1]),
-            ("minimum", kva.real, spec.p_kw[0] if settled else min(spec.p_kw[0], 0), np.inf),
-            ("kva", abs(kva), -np.inf, spec.kva or np.inf),
-            ("energy", drain_kw(spec, kva.real) * hours, -np.inf, usable_kwh(spec, now.state.unit(name))),
-        ]
-        if spec.kind == "storage":
-            room_kwh = (1 - charge(spec, now.state.unit(name))) * (spec.energy_kwh or 0)
-            ranges.append(
-                ("full", kva.real, -room_kwh / spec.efficiency * 3600 / site.control.step_s, np.inf)
-            )
-        if abs(kva) > IDLE_SHARE * spec.p_kw[1]:
-            ranges.append(("reactive", kva.imag, *spec.q_kvar))
-            unbalance = abs(negative_sequence(phases)) / abs(kva)
-            if spec.max_unbalance < min(unbalance, 1):
-                found.append(Violation("unbalance", name, unbalance, spec.max_unbalance, unit.block))
-        if before is not None:
-            rise, fall = step_limits(spec, site.control.step_s)
-            # Shedding takes load off at once, whatever the ramp; and no ramp holds the sun up.
-            free = (
-                spec.kind == "solar"
-                or (before.state.served & ~now.state.served & now.state.circuit.is_load).any()
-            )
-            ranges.append(("ramp", kva.real - before.kw(name), -np.inf if free else -fall, rise))
-            if name in now.state.forming and (coming := _dispatched_kw(now, before, name)) > 0:
-                ranges.append(
-                    ("overload", kva.real + coming, -np.inf, max(spec.short_time_kw, before.kw(name)))
-                )
-        if name in now.state.forming and site.islands.reserve:
-            spare_kw, load_kw = _reserve(now, name)
-            ranges.append(("reserve", spare_kw, site.islands.reserve * load_kw, np.inf))
-        found += [
-            Violation(kind, name, value, low if value < low else high, unit.block)
-            for kind, value, low, high in ranges
-            if not low - KW_TOLERANCE <= value <= high + KW_TOLERANCE
-        ]
-    return found
-
-
-def _dispatched_kw(now: Checked, before: Checked, source: str) -> float:
-    """How much more an island's followers give at the end of the step than at its start."""
-    state = now.state
-    mine = [name for name in state.following if state.source_of(state.feeder.units[name].block) == source]
-    return sum(now.kw(name) - before.kw(name) for name in mine)
-
-
-def _reserve(now: Checked, source: str) -> tuple[float, float]:
-    """An island's spare capacity and its load. Solar cannot be called on, so it adds no spare."""
-    units = now.state.feeder.units
-    members = [name for name in now.output if now.state.source_of(units[name].block) == source]
-    spare = sum(units[n].spec.p_kw[1] - now.kw(n) for n in members if units[n].spec.kind != "solar")
-    return spare, sum(now.kw(name) for name in members)

@@ -18,10 +18,13 @@ STIFF_S = 1e6
 
 
 def zip_loads(circuit: Circuit, scale: Floats, leg_v: Floats) -> tuple[Complexes, Complexes]:
+    return zip_power(circuit, circuit.leg_va * scale[circuit.leg_shunt], leg_v)
+
+
+def zip_power(circuit: Circuit, rated: Complexes, leg_v: Floats) -> tuple[Complexes, Complexes]:
     """(11): each leg's power in VA at this magnitude of voltage, and its slope per volt."""
     pu = leg_v / circuit.leg_rated_v
     held = np.clip(pu, circuit.leg_band_pu[:, 0], circuit.leg_band_pu[:, 1])
-    rated = circuit.leg_va * scale[circuit.leg_shunt]
     shares = rated.real[:, None] * circuit.leg_zip_p + 1j * rated.imag[:, None] * circuit.leg_zip_q
     power = (shares[:, 0] * held**2 + shares[:, 1] * held + shares[:, 2]) * (pu / held) ** 2
     slope = np.where(pu == held, 2 * shares[:, 0] * pu + shares[:, 1], 2 * power / pu)
