@@ -1,9 +1,10 @@
 """A site as plain OpenDSS sees it: its elements, its blocks, and the power flow of any switching state."""
 
+import json
 import tomllib
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from tests.needs import ROOT
 SERIES = {"line", "transformer", "reactor", "autotrans"}
 GENERATION = {"generator", "pvsystem", "storage"}
 WATCHERS = {"energymeter", "monitor", "swtcontrol", "relay", "recloser", "fuse"}
+TOLERANCES = (1e-4, 1e-3, 5e-3)
+"""The wider ones end an iteration that circles the step which a load has at `vminpu` or `vmaxpu`."""
 
 
 @cache
@@ -90,7 +93,7 @@ class Circuit:
     def _compile(self):
         self.dss("clear")
         self.dss(f'compile "{self.site.feeder.model.resolve()}"')
-        self.dss("set mode=snapshot controlmode=static maxiterations=200 maxcontroliter=200 tolerance=1e-4")
+        self.dss("set mode=snapshot controlmode=static maxiterations=200 maxcontroliter=200")
         for unit in self.units.values():
             if unit.element:
                 self.dss(f"disable {unit.element}")
@@ -100,7 +103,10 @@ class Circuit:
     def _settle(self):
         """Micro-ohm switches leave noise that no tight tolerance gets under, so polish by iterating on."""
         try:
-            self.dss("init\nsolve")
+            for tolerance in TOLERANCES:
+                self.dss(f"set tolerance={tolerance}\ninit\nsolve")
+                if self.dss.Solution.Converged():
+                    break
         except opendssdirect.DSSException:
             return False
         for _ in range(2):
@@ -207,13 +213,24 @@ class Circuit:
         for name in [*self.named("transformer"), *(n for n in self.elements if kind_of(n) == "line")]:
             self.dss.Circuit.SetActiveElement(name)
             service_drop = kind_of(name) == "line" and self.base_v.get(self.elements[name].buses[0], 0) < 577
-            if not service_drop and self.dss.CktElement.EmergAmps() > 0:
-                self.rating_a[name] = self.dss.CktElement.EmergAmps()
+            if not service_drop and (amps := self._limit_a(name)) > 0:
+                self.rating_a[name] = amps
         self.healthy = self._reading(set(self.block.values()), ())
         self.normally_closed = {
             name for name in self.switches | self.switchable if self.elements[name].closed
         }
         self.normally_closed -= {n for n in self.named("capacitor") if not any(self.healthy.controls[n])}
+
+    def _limit_a(self, name):
+        """Of the active element. A line that has only `normamps`, itself or by its code, is held to that."""
+        normal, emergency = self.dss.CktElement.NormalAmps(), self.dss.CktElement.EmergAmps()
+        if kind_of(name) != "line":
+            return emergency
+        given = json.loads(self.dss.Element.ToJSON(0))
+        if code := given.get("LineCode"):
+            self.dss.LineCodes.Name(code)
+            given |= json.loads(self.dss.Element.ToJSON(0))
+        return normal if "NormAmps" in given and "EmergAmps" not in given else emergency
 
     def _prepare(self):
         """Leave the engine with every remote device whole, and a spare source and injection for each unit."""
@@ -296,6 +313,21 @@ class Circuit:
             for block in nx.node_connected_component(graph, self.block_of[source]):
                 feeds.setdefault(block, []).append(source)
         return feeds
+
+    def supply(self, state):
+        """The buses as a tree that grows from "", through each source's bus."""
+        graph = nx.Graph()
+        graph.add_node("")
+        graph.add_edges_from(("", self.elements[name].buses[0]) for name in sorted(state.substations))
+        graph.add_edges_from(("", self.unit_bus[name]) for name in state.forming)
+        for name, element in self.elements.items():
+            if name in state.closed if name in self.switches else element.closed:
+                nx.add_star(graph, element.buses)
+        return nx.bfs_tree(graph, "")
+
+    @cached_property
+    def normal_supply(self):
+        return self.supply(State(self.normally_closed, set(self.named("vsource"))))
 
     def served(self, state):
         live = self.feeds(state)

@@ -1,17 +1,15 @@
 """Carry a plan's actions out on a `Circuit`, and say which rules and limits they break."""
 
 import copy
+import dataclasses
 import math
 
 import networkx as nx
 
 from tests.reference.circuit import GENERATION, State, matching
+from tests.reference.network_limits import SLACK_PU, SLACK_SHARE, NetworkLimits
 
-SLACK_PU = 1e-4
 SLACK_KW = 0.1
-SLACK_SHARE = 5e-4
-REGULATED_PU = 1e-3
-"""Where regulators may stop anywhere in their bands, "no worse than healthy" is taken to within this."""
 IDLE_KVA = 0.5
 """Negative-sequence power that counts as none: a bare line's charging is unbalanced, and harms no unit."""
 
@@ -96,7 +94,8 @@ class Replay:
         self.reading = self.circuit.solve(self.state, self.scale(), self.controls)
         if self.reading:
             self.controls = self.controls | self.reading.controls
-            found += [*self.network_limits(self.reading), *self._units()]
+            limits = NetworkLimits(self.circuit, self.state, self._before.outage_alone)
+            found += [*limits.broken(self.reading), *self._units()]
         else:
             found.append("the power flow does not converge")
         return found
@@ -175,12 +174,13 @@ class Replay:
         for name in self.state.following:
             if circuit.block_of[name] not in feeds:
                 yield f"{name} follows a dead bus"
-        if self.served and (dropped := self._dropped(feeds)) and not self._must_shed():
+        if self.served and (dropped := self._dropped(feeds)) and not self._must_shed(dropped):
             yield f"served load is dropped: {', '.join(dropped[:4])}"
 
-    def _must_shed(self):
-        """Whether doing nothing in this step would have broken a limit, as when stored energy runs low."""
-        return bool(self._before.fork().step([]))
+    def _must_shed(self, loads):
+        """Whether they are in an island that would have broken a limit, as when its store runs low."""
+        sources = {self.feeds[self.circuit.block_of[name]][0] for name in loads}
+        return sources.isdisjoint(self.circuit.substations) and bool(self._before.fork().step([]))
 
     def _dropped(self, feeds):
         circuit = self.circuit
@@ -220,28 +220,11 @@ class Replay:
                 scale[name] = float(back_min * 60 >= self.site.solar.reconnect_s)
         return scale
 
-    def network_limits(self, reading):
-        circuit, healthy, broken = self.circuit, self.circuit.healthy, []
-        band = REGULATED_PU * any(name.startswith("regcontrol.") for name in circuit.controlled)
-        for name, value in reading.voltage_pu.items():
-            low, high = self.site.limits.voltage_pu
-            if low <= value <= high:
-                continue
-            if self.feeds[circuit.block[circuit.probes[name][0]]][0] in circuit.substations:
-                normal = healthy.voltage_pu[name]
-                low = normal - band if normal < low else low
-                high = normal + band if normal > high else high
-            if (excess := max(low - value, value - high)) > SLACK_PU:
-                broken.append(
-                    (excess, f"voltage at {name} is {value:.4f} pu, outside {low:.4f} to {high:.4f}")
-                )
-        yield from _worst(broken)
-        broken = []
-        for name, amps in reading.amps.items():
-            limit = max(circuit.rating_a[name], healthy.amps.get(name, 0))
-            if amps > limit * (1 + SLACK_SHARE):
-                broken.append((amps / limit, f"rating of {name}: {amps:.2f} A, above {limit:.2f}"))
-        yield from _worst(broken)
+    def outage_alone(self):
+        """The reading of this state with its transfers taken off."""
+        ties = self.circuit.switches - self.circuit.normally_closed
+        state = dataclasses.replace(self.state, closed=self.state.closed - ties)
+        return self.circuit.solve(state, self.scale(), self.controls)
 
     def _units(self):
         before = self.output
@@ -280,11 +263,6 @@ class Replay:
             > unit.energy_kwh
         ):
             yield f"stored energy of {unit.name}: charged past full"
-
-
-def _worst(broken):
-    if broken:
-        yield max(broken)[1] + (f" (and {len(broken) - 1} more)" if len(broken) > 1 else "")
 
 
 def _output_limits(unit, kva, before, step_min):

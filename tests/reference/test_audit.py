@@ -27,7 +27,7 @@ new load.b bus1=b kv=4.16 kw=90 kvar=30
 new load.c bus1=c kv=4.16 kw=90 kvar=30
 new load.one bus1=b.1 phases=1 kv=2.4 kw=30 kvar=10
 {edits}
-set voltagebases=[4.16]
+set voltagebases=[4.16 0.48]
 calcvoltagebases
 """
 ISLAND = [
@@ -213,3 +213,42 @@ def test_on_the_9500_node_feeder_a_bad_tie_fails_and_leaves_no_trace():
 
     assert transfer("line.ln5710794-3", "line.a333_48332_sw").startswith("voltage")
     assert transfer("line.ln6048634-1", "line.a8645_48332_sw") == ""
+
+
+SHOP = """
+new transformer.shop buses=[c shop] kvs=[4.16 0.48] kvas=[20 20] xhl=1 %loadloss=0.1
+new load.shop bus1=shop kv=0.48 kw=45 pf=1 vminpu=0.7
+"""
+
+
+@pytest.mark.parametrize(("length", "words"), [(10, ""), (25, "rating of transformer.shop")])
+def test_an_old_overload_that_carries_only_its_own_load_may_get_5_per_cent_worse(chain, length, words):
+    """The shop draws constant power, so its current rises as the tie's drop, by 0.22 % a unit of length."""
+    circuit = chain(SHOP + f"line.tie.length={length}", limits={"voltage_pu": [0.8, 1.2]})
+    found = findings(circuit, ["bus.a"], *TRANSFER)
+    assert found.startswith(words) if words else not found
+
+
+def test_an_old_overload_may_take_no_load_from_elsewhere(chain):
+    """The transfer adds 3 % to the current in line.sd."""
+    edits = "new line.sd bus1=sub bus2=d linecode=wire length=0.001 emergamps=500\nline.tie.bus1=d\n"
+    circuit = chain(edits + "new load.d bus1=d kv=4.16 kw=9000 kvar=3000\nopen line.tie 1")
+    assert findings(circuit, ["bus.a"], "open line.sb") == ""
+    assert findings(circuit, ["bus.a"], *TRANSFER).startswith("rating of line.sd")
+
+
+def test_a_limit_that_the_outage_alone_breaks_is_no_ground_for_shedding_on_the_grid(chain):
+    edits = "new capacitor.c bus1=c kv=4.16 kvar=300"
+    circuit = chain(edits + "\nline.sa.length=35")
+    replay = Replay(circuit, ["bus.c"], "normal")
+    assert replay.step([]) == []
+    assert min(replay.reading.voltage_pu.values()) < 0.95 < min(circuit.healthy.voltage_pu.values())
+    assert "served load is dropped" in findings(circuit, ["bus.c"], "open load.b")
+
+
+@pytest.mark.parametrize(("ratings", "limit"), [("normamps=30", 30), ("normamps=30 emergamps=600", 600)])
+def test_a_line_with_only_a_normal_rating_is_held_to_it(chain, ratings, limit):
+    edits = f"new linecode.thin {ratings}\nnew line.x bus1=c bus2=x linecode=thin\n"
+    edits += f"new line.y bus1=c bus2=y {ratings}"
+    rating_a = chain(edits).rating_a
+    assert (rating_a["line.x"], rating_a["line.y"], rating_a["line.sa"]) == (limit, limit, 400)
