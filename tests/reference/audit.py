@@ -21,10 +21,19 @@ def audit(site, plan, faults=(), start="normal"):
             break
         broken = [*replay.step(step["actions"], step["generators"]), *_misstated(replay, step)]
         found += [f"step {number}: {text}" for text in _once(broken)]
+    else:
+        found += [f"crew: {text}" for text in _once(_by_hand(replay, plan))]
     kwh = sum(step["restored_kw"] for step in plan["steps"]) * replay.step_min / 60
     if abs(kwh - plan["restored_kwh"]) > 0.05:
         found.append(f"restored_kwh is {plan['restored_kwh']}, but the steps add up to {kwh:.3f}")
     return found if plan["steps"] else ["the plan has no step"]
+
+
+def _by_hand(replay, plan):
+    """A crew's steps must be safe as they stand. The controller's own may follow, to restore the rest."""
+    replay.by_hand = True
+    running = plan["steps"][-1]["generators"] if plan["steps"] else ()
+    return replay.step(plan["crew_actions"], running) if plan.get("crew_actions") else []
 
 
 def _once(texts):

@@ -150,6 +150,9 @@ class Circuit:
             self.switches = marked | {n for n in lines if n in self.guarded or not self.elements[n].closed}
         else:
             self.switches = matching(lines, feeder.switches)
+        self.manual = matching(lines, feeder.manual_switches)
+        self.switches |= self.manual
+        self.dead_break = matching(self.switches, feeder.dead_break_switches)
         self.substations = matching(self.named("vsource"), feeder.substations or ["*"])
         if feeder.substations == ():
             self.substations = set()
@@ -229,7 +232,9 @@ class Circuit:
         given = json.loads(self.dss.Element.ToJSON(0))
         if code := given.get("LineCode"):
             self.dss.LineCodes.Name(code)
-            given |= json.loads(self.dss.Element.ToJSON(0))
+            # A line that takes a code seems to state both ratings itself.
+            if self.dss.LineCodes.EmergAmps() == emergency:
+                given = json.loads(self.dss.Element.ToJSON(0))
         return normal if "NormAmps" in given and "EmergAmps" not in given else emergency
 
     def _prepare(self):

@@ -25,12 +25,16 @@ def opening_state(circuit, faults, start):
     faulted, failed = split_faults(circuit, faults)
     live = {name for name in circuit.substations if circuit.block_of[name] not in faulted}
     if start == "blackout":
-        return State(set(), live)
+        return State(circuit.normally_closed & circuit.manual, live)
     closed, graph = circuit.normally_closed - failed, circuit.graph(circuit.normally_closed)
-    for name in circuit.substations:
+    for name in sorted(circuit.substations):
+        breakers = {circuit.block_of[name]: {name}}
         for upstream, block in nx.bfs_edges(graph, circuit.block_of[name]):
-            if block in faulted:
-                closed -= set(graph[upstream][block])
+            breakers[block] = (
+                set(graph[upstream][block]) - circuit.manual - circuit.dead_break or breakers[upstream]
+            )
+        tripped = set().union(*(breakers[block] for block in faulted & breakers.keys()))
+        closed, live = closed - tripped, live - tripped
     return State(closed, live)
 
 
@@ -67,6 +71,8 @@ class Replay:
         self.number, self.reading, self._before = 0, None, None
         self.feeds, self.served = circuit.feeds(self.state), circuit.served(self.state)
         self.output, self.used_kwh, self.controls = {}, {}, {}
+        self.by_hand = False
+        """Whether a crew is doing the switching."""
         self.starting, self.dark_since = {}, {}
         self.back_at = {}
         """The step at which each load or uncontrolled generator got its supply back."""
@@ -89,6 +95,8 @@ class Replay:
         feeds, served = self.circuit.feeds(self.state), self.circuit.served(self.state)
         if not actions:
             found += self._topology()
+        if self.site.control.live_transfers:
+            found += self._shed(feeds)
         found += self._sequence(feeds, served)
         self._note_supply(feeds, served)
         self.reading = self.circuit.solve(self.state, self.scale(), self.controls)
@@ -128,7 +136,12 @@ class Replay:
                 yield f"{name} was already so"
             if verb == "close" and name in self.failed:
                 yield f"{name} has failed"
+            if name in circuit.manual and not self.by_hand:
+                yield f"{name} is a manual switch, and takes no command"
+            carried = self._carries(name)
             (state.closed.add if verb == "close" else state.closed.discard)(name)
+            if name in circuit.dead_break and (carried or self._carries(name)):
+                yield f"{name} is a dead-break switch, and moves with current through it"
         elif verb == "tap" and name in circuit.remote_taps:
             state.taps[name] = action["tap"]
         elif verb == "start" and name in circuit.units:
@@ -147,6 +160,11 @@ class Replay:
                 units.pop(name, None)
         else:
             yield f"{name} cannot take that command"
+
+    def _carries(self, name):
+        """Even a bare line beyond a closed switch draws its charging current."""
+        circuit, state = self.circuit, self.state
+        return name in circuit.dead_break & state.closed and circuit.ends[name][0] in circuit.feeds(state)
 
     def _loops(self, closed, blocks):
         """Counted by phase, since three single-phase switches side by side make no loop."""
@@ -174,6 +192,11 @@ class Replay:
         for name in self.state.following:
             if circuit.block_of[name] not in feeds:
                 yield f"{name} follows a dead bus"
+        if not self.site.control.live_transfers:
+            yield from self._shed(feeds)
+
+    def _shed(self, feeds):
+        """With live transfers a load may be interrupted, if it has supply again by the end of the step."""
         if self.served and (dropped := self._dropped(feeds)) and not self._must_shed(dropped):
             yield f"served load is dropped: {', '.join(dropped[:4])}"
 

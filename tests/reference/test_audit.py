@@ -39,7 +39,7 @@ ISLAND = [
 
 @pytest.fixture
 def chain(tmp_path):
-    def make(edits="", unit=None, **tables):
+    def make(edits="", unit=None, feeder=None, **tables):
         (tmp_path / "chain.dss").write_text(MODEL.format(edits=edits))
         former = {"name": "g", "bus": "b", "black_start": True, "p_kw": [0, 500], "q_kvar": [-200, 200]}
         site = {
@@ -48,6 +48,7 @@ def chain(tmp_path):
             "feeder": {"model": "chain.dss", "switches": ["line.*"], "switchable_loads": ["load.*"]},
             "generator": [former | (unit or {}), {"name": "f", "bus": "c", "p_kw": [0, 100]}],
         }
+        site["feeder"] |= feeder or {}
         return Circuit(write_site(tmp_path / "chain.toml", site | tables))
 
     return make
@@ -238,8 +239,7 @@ def test_an_old_overload_may_take_no_load_from_elsewhere(chain):
 
 
 def test_a_limit_that_the_outage_alone_breaks_is_no_ground_for_shedding_on_the_grid(chain):
-    edits = "new capacitor.c bus1=c kv=4.16 kvar=300"
-    circuit = chain(edits + "\nline.sa.length=35")
+    circuit = chain("new capacitor.c bus1=c kv=4.16 kvar=300\nline.sa.length=32")
     replay = Replay(circuit, ["bus.c"], "normal")
     assert replay.step([]) == []
     assert min(replay.reading.voltage_pu.values()) < 0.95 < min(circuit.healthy.voltage_pu.values())
@@ -252,3 +252,41 @@ def test_a_line_with_only_a_normal_rating_is_held_to_it(chain, ratings, limit):
     edits += f"new line.y bus1=c bus2=y {ratings}"
     rating_a = chain(edits).rating_a
     assert (rating_a["line.x"], rating_a["line.y"], rating_a["line.sa"]) == (limit, limit, 400)
+
+
+@pytest.mark.parametrize(
+    ("commands", "words"),
+    [
+        (["open line.sc", "close line.tie"], ""),
+        (["open line.sc"], "served load is dropped: load.c"),
+        (["close line.tie", "open line.sc"], "after close line.tie: a loop is closed"),
+    ],
+)
+def test_a_live_transfer_breaks_before_it_makes_and_leaves_nobody_dark(chain, commands, words):
+    assert findings(chain(control={"live_transfers": True}), [], *commands) == words
+
+
+def test_a_manual_switch_neither_trips_nor_takes_a_command_and_a_crews_steps_are_judged(chain):
+    circuit = chain(feeder={"manual_switches": ["line.sb", "line.tie"]})
+    assert opening_state(circuit, ["bus.b"], "normal").closed & circuit.switches == {"line.sb", "line.sc"}
+    assert "line.tie is a manual switch" in findings(circuit, ["bus.b"], "open line.sc", "close line.tie")
+    opening = opening_state(circuit, ["bus.b"], "normal")
+    plan = plan_json(circuit, opening, [opening])
+    by_hand = [{"device": "line.sc", "action": "open"}, {"device": "line.tie", "action": "close"}]
+    assert audit(circuit, plan | {"crew_actions": by_hand}, ["bus.b"]) == []
+    (found,) = audit(circuit, plan | {"crew_actions": by_hand[::-1]}, ["bus.b"])
+    assert found == "crew: after close line.tie: the faulted block of bus.b is live"
+
+
+@pytest.mark.parametrize(
+    ("faults", "commands", "moves_live"),
+    [
+        (["bus.a"], ["open line.sb", "open line.sc", "close line.sc", "close line.tie"], False),
+        (["bus.a"], ["open line.sb", "open line.sc", "close line.tie", "close line.sc"], True),
+        ([], ["open line.sc", "close line.tie"], True),
+    ],
+)
+def test_a_dead_break_switch_moves_only_with_no_current(chain, faults, commands, moves_live):
+    circuit = chain(feeder={"dead_break_switches": ["line.sc"]}, control={"live_transfers": True})
+    found = findings(circuit, faults, *commands)
+    assert "line.sc is a dead-break switch" in found if moves_live else not found
