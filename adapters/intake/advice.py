@@ -179,9 +179,23 @@ def _lines_between(lines: list[Branch], start: int, end: int) -> list[str]:
     return [graph.edges[pair]["name"] for pair in pairwise(nx.shortest_path(graph, start, end))]
 
 
+def ends_on_own_bus(feeder: Feeder, line: Branch) -> bool:
+    """As `bus1=b.1.2.3 bus2=b.4.5.6` does."""
+    if not line.name.startswith("line.") or line.buses[0] != line.buses[1] or GROUND in line.nodes:
+        return False
+    near, far = feeder.network.node_phase[line.nodes].reshape(2, -1)
+    return bool((near <= 3).all() and (far > 3).all())
+
+
 def _dummy_ties(feeder: Feeder) -> Iterator[str]:
-    """Some models draw an open tie as a closed switch to a bus of its own, such as `300_open`."""
+    """Some models draw an open tie as a closed switch to spare nodes, or to a bus such as `300_open`."""
     network = feeder.network
+    for line in network.branches:
+        if ends_on_own_bus(feeder, line):
+            yield (
+                f"{line.name}: ends on spare nodes of its own bus, so it is no tie; to make it one, connect "
+                "it to its far bus, and open it in the model"
+            )
     ends = Counter(bus for branch in network.branches for bus in branch.buses)
     for switch in feeder.switches.values():
         for bus in network.branches[switch.branch].buses:

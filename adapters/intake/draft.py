@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ssr.adapters.intake.advice import partial_switches
+from ssr.adapters.intake.advice import ends_on_own_bus, partial_switches
 from ssr.adapters.opendss.compiling import new_engine
 from ssr.adapters.opendss.flow import OpenDssFlow
 from ssr.adapters.opendss.script import Engine
@@ -28,6 +28,7 @@ from ssr.formulation.state.operating_point import PowerFlow
 _OVERLOAD = "#max_overload = 0.1  # the share above its maximum that it bears for a few seconds"
 _WIDTH = 108
 _UNFIT_NAME = "a name that is not printable cannot go in an MQTT topic"
+_ONE_BUS = "both its ends are on one bus"
 _SOME_PHASES = "a plan cannot restore a block through switches that each carry only some of its phases"
 
 
@@ -62,7 +63,9 @@ def open_model(model: Path, engine: Engine | None = None) -> Draft:
         feeder = bind(site.model_copy(update={"feeder": section}), network, inventory)
         if not (partial := partial_switches(feeder)):
             return Draft(feeder, OpenDssFlow(engine, feeder), inventory, left_out)
-        left_out |= dict.fromkeys(partial, _SOME_PHASES)
+        for name in partial:
+            dummy = ends_on_own_bus(feeder, network.branches[feeder.switches[name].branch])
+            left_out[name] = _ONE_BUS if dummy else _SOME_PHASES
 
 
 def site_text(draft: Draft, folder: Path) -> str:
@@ -165,7 +168,7 @@ def _generators(draft: Draft) -> Iterator[str]:
     yield "# it gives the model's output while it has supply, and never forms an island."
     taken: set[str] = set()
     for element, machine in sorted(machines.items(), key=lambda item: (_is_solar(item[0]), item[1].enabled)):
-        name = re.sub("[/+#]", "-", element.partition(".")[2])
+        name = re.sub("[/+#.]", "-", element.partition(".")[2])
         while name in taken:
             name += "-2"
         taken.add(name)
@@ -182,6 +185,7 @@ def _example_bus(feeder: Feeder) -> str:
     """One with the most phases, in the most loaded block that a switch can part from the grid."""
     network, grid = feeder.network, set(feeder.substations.values())
     phases = np.bincount(network.node_bus[phase_nodes(network)], minlength=len(network.buses))
+    phases[phases > 3] = 0
     merit = [(index not in grid, block.load_kw) for index, block in enumerate(feeder.blocks)]
     return network.buses[max(range(len(phases)), key=lambda bus: (phases[bus], merit[feeder.bus_block[bus]]))]
 

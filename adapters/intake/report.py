@@ -9,14 +9,20 @@ from ssr.adapters.phrases import printable
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.powerflow.accuracy import linear_error
 from ssr.formulation.powerflow.limits import broken_when_healthy
+from ssr.formulation.powerflow.protection import Reach, healthy_reach
 from ssr.formulation.state.operating_point import PowerFlow
 
 REPORT_VERSION = 1
 _SHOWN, _LINES_SHOWN = 5, 40
+_REACH = (
+    "{relay}: reach {reach:.2f} ({fault_a:,.0f} A for a {fault} fault at {bus}, pickup {pickup_a:,.0f} A); "
+    "load {load_a:,.0f} A of {phase_pickup_a:,.0f} A"
+)
 
 
 def survey(feeder: Feeder, flow: PowerFlow, more_warnings: Iterable[str] = ()) -> dict[str, Any]:
     network, accuracy = feeder.network, linear_error(feeder, flow)
+    reaches = healthy_reach(feeder)
     kinds = Counter(shunt.kind for shunt in network.shunts)
     return {
         "version": REPORT_VERSION,
@@ -44,11 +50,27 @@ def survey(feeder: Feeder, flow: PowerFlow, more_warnings: Iterable[str] = ()) -
             {"kind": broken.kind, "element": broken.element, "value": broken.value, "limit": broken.limit}
             for broken in broken_when_healthy(feeder)
         ],
+        "relays": [reach.to_json() for reach in reaches],
         "approximated": list(network.notes),
-        "warnings": [*warnings(feeder), *more_warnings],
+        "warnings": [*warnings(feeder), *_protection_warnings(reaches), *more_warnings],
         "gateway": [],
         "forecast": None,
     }
+
+
+def _protection_warnings(reaches: Iterable[Reach]) -> Iterator[str]:
+    for reach in reaches:
+        if reach.short:
+            yield (
+                f"{reach.relay}: falls short on the healthy feeder: a {reach.fault} fault at {reach.bus} "
+                f"draws {reach.ratio:.2f} times its pickup, and limits.relay_reach is {reach.needed:g}; "
+                "a plan may not make that worse"
+            )
+        if reach.load_a > reach.phase_pickup_a:
+            yield (
+                f"{reach.relay}: the healthy load of {reach.load_a:,.0f} A is over its pickup of "
+                f"{reach.phase_pickup_a:,.0f} A; are the pickups in primary amperes?"
+            )
 
 
 def report_lines(report: dict[str, Any]) -> Iterator[str]:
@@ -75,6 +97,7 @@ def report_lines(report: dict[str, Any]) -> Iterator[str]:
     yield f"{report['site']} is valid"
     yield from (f"  {label:<12} {text}" for label, text in rows.items())
     yield from _section("Already broken when healthy (no customer is cut off for these)", _broken(report))
+    yield from _section("Protection, weakest first", map(_REACH.format_map, report["relays"]))
     yield from _section("Approximated or left out", _grouped(report["approximated"]))
     yield from _section("Warnings", _grouped(report["warnings"]))
     yield from _section("Gateway", report["gateway"])

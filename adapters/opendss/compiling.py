@@ -15,6 +15,7 @@ from dss import DSSException
 from ssr.adapters.opendss.jumpers import limit_admittance, mend_ideal_lines
 from ssr.adapters.opendss.ratings import settle_ratings
 from ssr.adapters.opendss.script import Engine, Script, engine_message
+from ssr.adapters.opendss.settling import Outcome, settle
 from ssr.adapters.opendss.windings import autotransformer_kv, read_windings
 from ssr.config.errors import InputError
 from ssr.config.text import find_file
@@ -27,8 +28,6 @@ _CONSTANT_IMPEDANCE = 2
 _ALL_AS_ADMITTANCE = 2
 _CLOSE = 2
 _MOST_NAMED = 10
-_CONTROLS_HUNT = 485
-"""OpenDSS's error number for controls that are still acting at the last control iteration."""
 _INTERFACES = {
     "line": "Lines",
     "load": "Loads",
@@ -112,7 +111,7 @@ def load_model(path: Path, engine: Engine) -> Loaded:
             protection.update(_retire_protection(engine))
             unrated = settle_ratings(engine)
             script.doubts += _power_factors(engine)
-            _settle(engine, path, script.notes)
+            _make_ready(engine, path, script.notes)
         except (InputError, DSSException) as error:
             causes = error.problems if isinstance(error, InputError) else [f"{path}: {engine_message(error)}"]
             raise InputError(
@@ -147,34 +146,6 @@ def set_closed(engine: Engine, closed: bool) -> None:
         (element.Close if closed else element.Open)(terminal, 0)
 
 
-def converges(engine: Engine) -> bool:
-    """Solve from a cold start. OpenDSS does not raise when it fails, and may call NaN converged."""
-    engine.YMatrix.SolutionInitialized(False)
-    try:
-        engine.Solution.Solve()
-    except DSSException as error:
-        if error.args[0] != _CONTROLS_HUNT:
-            raise
-        # The engine refuses to solve again until it has been given a command.
-        engine.Text.Command("")
-        return False
-    if not engine.Solution.Converged():
-        return False
-    # Rounding across micro-ohm switches defeats a tighter tolerance, so take four more iterations instead.
-    engine.Solution.SolveNoControl()
-    engine.Solution.SolveNoControl()
-    return bool(np.isfinite(engine.Circuit.YNodeVArray()).all())
-
-
-def hunts(engine: Engine) -> bool:
-    """After a failed solve: whether only the controls are to blame. They are then left where they stopped."""
-    solution = engine.Solution
-    if solution.ControlIterations() < solution.MaxControlIterations():
-        return False
-    solution.SolveNoControl()
-    return bool(solution.Converged() and np.isfinite(engine.Circuit.YNodeVArray()).all())
-
-
 def _retire_protection(engine: Engine) -> Iterator[str]:
     """Disable what would trip on an overload, naming each."""
     for kind in ("fuse", "relay", "recloser"):
@@ -184,13 +155,15 @@ def _retire_protection(engine: Engine) -> Iterator[str]:
                 yield name
 
 
-def _solve(engine: Engine) -> bool:
+def _solve(engine: Engine) -> Outcome:
     solution = engine.Solution
     if solution.ControlMode() != CONTROLS_OFF:
         solution.ControlMode(CONTROLS_STATIC)
     solution.MaxIterations(max(solution.MaxIterations(), 100))
     solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
-    return converges(engine)
+    outcome = settle(engine)
+    # OpenDSS may call NaN converged.
+    return outcome if np.isfinite(engine.Circuit.YNodeVArray()).all() else "diverged"
 
 
 def _power_factors(engine: Engine) -> Iterator[str]:
@@ -210,7 +183,7 @@ def _number(text: str) -> float:
         return math.nan
 
 
-def _settle(engine: Engine, path: Path, notes: list[str]) -> None:
+def _make_ready(engine: Engine, path: Path, notes: list[str]) -> None:
     _retire_switch_controls(engine)
     for kind in ("load", *GENERATION):
         for _ in each(engine, kind):
@@ -261,20 +234,20 @@ def _retire_switch_controls(engine: Engine) -> None:
 
 
 def require_convergence(engine: Engine, path: Path) -> None:
-    if _solve(engine):
+    if _solve(engine) == "settled":
         return
     for generator in engine.Generators:
         # The current-limited model divides by its voltage, so on a dead section it turns all to NaN.
         if generator.Model() == _CURRENT_LIMITED:
             generator.Model(1)
-    if _solve(engine):
+    if (outcome := _solve(engine)) == "settled":
         return
     cause = "look for too much load, or a wrong kV or length"
     if undefined := list(islice(_undefined(engine), _MOST_NAMED)):
         cause = f"a kV, kVA, impedance or power factor is zero or out of range in {', '.join(undefined)}"
     elif not np.isfinite(engine.Circuit.YNodeVArray()).all():
         cause += ", or a conductor or winding with no path to earth"
-    elif engine.Solution.ControlIterations() >= engine.Solution.MaxControlIterations():
+    elif outcome == "unsettled":
         cause = "its controls never settle"
     raise InputError(f"{path}: the model does not converge in OpenDSS: {cause}")
 

@@ -108,6 +108,7 @@ def test_init_loses_nothing_and_keeps_the_path_relative(ssr, tmp_path):
             "line.x: this tie can never be used, since there is no load",
         ),
         (KINDS["delta-wye"] + "new line.x bus1=a bus2=lv enabled=no", "since it joins 4.16 kV to 12.47 kV"),
+        ("new line.x bus1=c bus2=c.4.5.6 switch=yes", "line.x: ends on spare nodes of its own bus"),
         ("", "2 lines have no rating (line.head, line.trunk)"),
         ("edit line.trunk length=1,5", "line.trunk: in `length=1,5` the comma ends the number"),
         ('edit load.a\n~ kw="1,200"', "load.a: in `kw="),
@@ -183,6 +184,24 @@ def test_solar_is_offered_and_once_listed_lets_the_battery_carry_its_island(ssr)
     units = [(unit.element, unit.kind) for unit in load_site("site.toml").generator]
     assert units == [("storage.bat", "storage"), ("pvsystem.pv", "solar")]
     assert restored_kw(ssr("plan", "site.toml", "--fault", "line.la", "--steps", 2, "--json")) == 900
+
+
+def test_check_gives_each_relays_reach(ssr, tmp_path):
+    relays = "\nnew relay.cb line.head phasetrip=15\nnew recloser.r line.s1 phasetrip=2000"
+    model = write_model(tmp_path, RATED + relays)
+    report = ssr("check", model, "--json")
+    assert [relay["relay"] for relay in report["relays"]] == ["recloser.r", "relay.cb"]
+    # To ground at c, by hand: 3 × 7.34 kV over |2 Z1 + Z0| = |3.3 + j8.2| ohms.
+    assert report["relays"][0]["fault_a"] == pytest.approx(2500, rel=0.02)
+    short, loaded = report["warnings"]
+    assert short.startswith("recloser.r: falls short") and loaded.startswith("relay.cb: the healthy load")
+    assert "recloser.r: reach 1.2" in ssr("check", model)
+
+
+def test_a_healthy_model_that_circles_a_loads_band_edge_is_read(ssr, tmp_path):
+    text = (SMALL / "band-edge.dss").read_text()
+    (tmp_path / "edge.dss").write_text(re.sub(r"(?im)^new load\.a[12] .*", "", text))
+    assert ssr("check", "edge.dss", "--json")["ok"]
 
 
 def test_check_gives_a_forecasts_zone_and_says_if_it_is_over(ssr, tmp_path):

@@ -197,6 +197,7 @@ new line.jumper bus1=d bus2=e r1=1e-9 r0=1e-9 x1=0 x0=0 c1=0 c0=0 length=1e-3
 new transformer.reg buses=[e f] kvs=[12.47 12.47] kvas=[50000 50000] xhl=0.001 %loadloss=1e-5 ppm=0
 new line.out bus1=f bus2=g switch=yes
 new load.g bus1=g conn=delta kv=12.47 kw=100""",
+    "tie to spare nodes": "new line.x bus1=c bus2=c.4.5.6 switch=yes r1=1e-4 r0=1e-4 x1=0 x0=0 c1=0 c0=0",
     "tie to a dummy bus": "new line.dummy bus1=c bus2=c_open switch=yes",
     "all loads as admittances": "set loadmodel=admittance",
     "Newton's method": "set algorithm=newton",
