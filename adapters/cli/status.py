@@ -1,18 +1,22 @@
 """`ssr status`."""
 
 import json
-import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import typer
 
 from ssr.adapters.cli.options import BrokerOption, JsonOption, SiteArgument, site_at
 from ssr.adapters.phrases import action_text, printable
+from ssr.adapters.remedies import operate_command, remedy
+
+Document = dict[str, Any]
+
+MOST_NAMES = 6
 
 
 def status(site: SiteArgument, broker: BrokerOption = None, as_json: JsonOption = False) -> None:
-    """Show what the running controller sees and is doing. Exits 1 if it is not running."""
+    """Show why load is dark, and what the running controller is doing. Exits 1 if it is not running."""
     from ssr.adapters.mqtt.console import Console, Unanswered
 
     settings = site_at(site, broker)
@@ -27,12 +31,9 @@ def status(site: SiteArgument, broker: BrokerOption = None, as_json: JsonOption 
     elif not found["online"]:
         typer.echo(f"{settings.name}: the controller is OFFLINE")
     else:
+        where = [site, "--broker", str(settings.broker.address)] if broker else [site]
         try:
-            lines = list(_describe(settings.name, found, plan))
-            if plan and found["activity"] == "awaiting_approval":
-                where = ["--broker", str(settings.broker.address)] if broker else []
-                command = ["ssr", "operate", site, *where, "approve", plan["id"]]
-                lines.append(f"To approve it: {shlex.join(command)}")
+            lines = list(status_lines(settings.name, found, plan, where))
         except (KeyError, TypeError, ValueError, AttributeError):
             typer.echo("error: the status is not one that this release can read; try --json", err=True)
             raise typer.Exit(1) from None
@@ -41,29 +42,69 @@ def status(site: SiteArgument, broker: BrokerOption = None, as_json: JsonOption 
         raise typer.Exit(1)
 
 
-def _describe(name: str, found: dict[str, Any], plan: dict[str, Any] | None) -> Iterator[str]:
+def status_lines(name: str, found: Document, plan: Document | None, where: Sequence[str]) -> Iterator[str]:
+    """`where` is what `ssr operate` needs to reach this controller. An older one sends fewer fields."""
     yield f"{name}: {found['mode']}. {found['detail']}"
-    unknown = found["unknown"]
     sections = {
+        "Link": [f"NOT HEALTHY: {found['link']}"] if found.get("link") else [],
         "Served": [f"{found['served_kw']:,.0f} of {found['total_kw']:,.0f} kW"],
+        "Dark": [line for group in found.get("unserved", ()) for line in _dark_lines(group, where)],
+        "Opened": [_opening(opening) for opening in found.get("openings", ())],
         "Faults": found["faults"],
         "Tags": found["tags"],
         "Holds": [f"{hold['element']}: {hold['reason']}" for hold in found["holds"]],
         "Given up": found["given_up"],
-        "Unknown": [", ".join(unknown[:6]) + f" and {len(unknown) - 6} more" * (len(unknown) > 6)]
-        * bool(unknown),
+        "Unknown": [_some(found["unknown"])] if found["unknown"] else [],
         "Alarms": [f"{alarm['kind']}: {alarm['text']}" for alarm in found["alarms"]],
         "In flight": [action_text(command) for command in found["in_flight"]],
         "Plan": list(_plan_lines(plan)) if plan else [],
+        "Crew": list(_crew_lines(plan, where)) if plan else [],
     }
     for title, lines in sections.items():
         for number, line in enumerate(lines):
             yield f"  {'' if number else title:<10} {line}"
+    for what, document in (("status", found), ("plan", plan or {})):
+        if cut := document.get("truncated"):
+            yield f"INCOMPLETE: the {what} was too large for the broker, and lacks some of: {', '.join(cut)}."
+    if plan and found["activity"] == "awaiting_approval":
+        if {"actions", "steps"}.intersection(plan.get("truncated", ())):
+            yield "An approval covers actions that are not shown here. Read the plan on the live page first."
+        yield f"To reject it:  {operate_command(where, 'reject', plan['id'])}"
+        yield f"To approve it: {operate_command(where, 'approve', plan['id'])}"
 
 
-def _plan_lines(plan: dict[str, Any]) -> Iterator[str]:
+def _some(names: Sequence[str]) -> str:
+    more = len(names) - MOST_NAMES
+    return ", ".join(names[:MOST_NAMES]) + f" and {more:,} more" * (more > 0)
+
+
+def _dark_lines(group: Document, where: Sequence[str]) -> Iterator[str]:
+    before, command, after = remedy(group["remedy"], where)
+    yield f"{group['kw']:,.0f} kW: {group['reason']}"
+    yield f"  in {_some(group['blocks'])}"
+    yield f"  {before}`{command}`{after}" if command else f"  {before}"
+
+
+def _opening(opening: Document) -> str:
+    from ssr.adapters.timeline.words import CAUSES, clock
+
+    cause = CAUSES.get(opening["cause"], opening["cause"])
+    return f"{opening['device']} at {clock(opening['ts'])}: {cause}" + "; held" * opening["held"]
+
+
+def _plan_lines(plan: Document) -> Iterator[str]:
     steps = [step for step in plan["steps"] if step["actions"]]
     yield f"{plan['id']}: {plan.get('reason') or plan['status']}" + ("" if steps else ", nothing to do")
     for step in steps:
         yield f"step {step['step']}, to {step['restored_kw']:,.0f} kW" + " (forecast)" * step["forecast"]
+        if loads := step.get("interrupted"):
+            yield f"  interrupts {step['interrupted_kw']:,.0f} kW for a moment, to move it: {_some(loads)}"
         yield from (f"  {action_text(action)}" for action in step["actions"])
+    yield from (f"note: {note}" for note in plan.get("notes", ()))
+
+
+def _crew_lines(plan: Document, where: Sequence[str]) -> Iterator[str]:
+    if actions := plan.get("crew_actions"):
+        yield f"to serve {plan['crew_restored_kw']:,.0f} kW, in this order:"
+        yield from (f"  {number}. {action_text(action)}" for number, action in enumerate(actions, 1))
+        yield f"Enter each move by hand: {operate_command(where, 'position', 'SWITCH')} open|closed"

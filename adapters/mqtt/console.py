@@ -4,7 +4,7 @@ import json
 import queue
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from pydantic_core import from_json
@@ -68,8 +68,8 @@ class Console:
             raise Unanswered(f"no controller of {self._name!r} has been heard at {self._connection.address}")
         return {**status, "online": self._live and status.get("online") is True}
 
-    def request(self, action: str, **arguments: str) -> Document:
-        request = {"id": secrets.token_hex(8), "ts": time.time(), "action": action, **arguments}
+    def request(self, fields: Mapping[str, object]) -> Document:
+        request = {"id": secrets.token_hex(8), "ts": time.time(), **fields}
         message = Message(f"{self._root}operator", json.dumps(request).encode(), qos=1)
         if not self._connection.publish(message, expiry_s=PATIENCE_S):
             raise Unanswered(f"lost the broker at {self._connection.address}: the request was not sent")

@@ -1,0 +1,1 @@
+"""The sequence of events of each outage, built from the log records of the core."""
