@@ -82,8 +82,8 @@ class Codec(ABC):
     def encode(self, command: Command) -> Sequence[Message]:
         """Spell a command, to be published in order. Raise `Unsendable` with the reason if it cannot be."""
 
-    def probe(self, topic: str) -> bytes:
-        """A payload for a command's topic on which no gateway would act, to learn if the broker takes it."""
+    def probe(self, topic: str) -> bytes | None:
+        """A payload to learn whether the broker takes a command's topic. None if none is surely harmless."""
         return json.dumps(PROBE).encode()
 
     def presence(self, now: float) -> Presence | None:

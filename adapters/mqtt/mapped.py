@@ -108,13 +108,15 @@ class MappedCodec(Codec):
             publications.append(Message(topic, serialise(root), qos=int(expires)))
         return publications
 
-    def probe(self, topic: str) -> bytes:
-        root = None
+    def probe(self, topic: str) -> bytes | None:
+        """A gateway may read a missing action as "open", so only one that checks expiry is probed."""
+        root, expired = None, False
         for point in self._commands.envelope(topic):
             # Devices that share the topic may each put a tag of their own in one place.
             with suppress(ValueError):
                 root = put(root, point.place, PROBE[point.field])
-        return serialise(root if isinstance(root, dict | list) else {})
+                expired |= point.field == "expires"
+        return serialise(root) if expired else None
 
 
 def _parse(payload: bytes) -> Any:

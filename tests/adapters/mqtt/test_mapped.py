@@ -151,9 +151,9 @@ def test_of_a_relay_s_targets_the_one_that_holds_the_section_wins(codec):
     assert directions == ["forward", "unknown", "unknown"]
 
 
-def test_a_probe_is_the_envelope_alone(codec):
+def test_a_probe_is_the_envelope_alone_and_needs_an_expiry(codec):
     made = codec(row("line.cb1", "command.expires", "example/line.cb1/set", "until"))
-    assert [made.probe(f"example/line.cb{n}/set") for n in (1, 2)] == [b'{"until": 0}', b"{}"]
+    assert [made.probe(f"example/line.cb{n}/set") for n in (1, 2)] == [b'{"until": 0}', None]
 
 
 def test_each_point_has_its_own_time_and_quality(codec):
