@@ -23,7 +23,6 @@ BY_PHASE = {
     whole: tuple(f"{whole}_{phase}" for phase in "abc")
     for whole in ("closed", "amps", "kw", "kvar", "voltage_pu")
 }
-PHASES = {whole: BY_PHASE[whole] for whole in ("kw", "kvar")}
 WHOLE = {part: whole for whole, parts in BY_PHASE.items() for part in parts}
 
 METER = ("powered", "kw", "kvar")

@@ -62,7 +62,7 @@ def phase_nodes(feeder: Feeder, device: str) -> Ints:
         nodes = nodes[: len(nodes) // 2]
     else:
         nodes = next(source.nodes for source in network.sources if source.name == device)
-    return nodes[(nodes != GROUND) & np.isin(network.node_phase[nodes], (1, 2, 3))]
+    return np.extract((nodes != GROUND) & np.isin(network.node_phase[nodes], (1, 2, 3)), nodes)
 
 
 def status_needs(feeder: Feeder) -> dict[str, str]:

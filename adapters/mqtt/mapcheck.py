@@ -121,7 +121,8 @@ def _phases(points: Sequence[Point], feeder: Feeder, kinds: Mapping[str, Kind]) 
     for point in parts:
         whole = WHOLE[point.field]
         count = counts.pop((point.device, whole), None)
-        if count is None or (count == 1 and whole in ("amps", "voltage_pu")):
+        one_for_all = count == 1 and whole in ("amps", "voltage_pu")
+        if count is None or one_for_all or (count == 3 and whole != "closed"):
             continue
         if count != (phases := len(phase_nodes(feeder, point.device))):
             yield f"{point.where}: {point.device} has {phases} phases, but {whole} is mapped for {count}"

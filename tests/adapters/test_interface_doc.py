@@ -12,6 +12,7 @@ from ssr.config.pointmap import TARGETS
 from ssr.config.tables import read_table
 from ssr.controller.events import Direction, TripCause
 from ssr.controller.operator.status import Activity
+from ssr.controller.state.persistent import Cause
 from tests.adapters.mqtt.yard import COLUMNS, NOW, command, mapped_feeder, said
 from tests.needs import ROOT
 
@@ -21,7 +22,7 @@ POINT_MAPS = (ROOT / "docs" / "reference" / "point-maps.md").read_text()
 
 def test_each_field_and_word_is_named():
     fields = [name for kind, shape in SCADA.items() for name in (*shape.model_fields, *EXTRAS.get(kind, ()))]
-    words = [word for words in (Activity, Reason, TripCause, Direction) for word in get_args(words)]
+    words = [word for words in (Activity, Cause, Reason, TripCause, Direction) for word in get_args(words)]
     assert [word for word in (*fields, *words) if f"`{word}`" not in PAGE] == []
 
 

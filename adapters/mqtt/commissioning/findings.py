@@ -78,7 +78,8 @@ class Findings:
 def _flow_line(flow: Comparison) -> str:
     units = {"amps": "A", "kw": "kW", "kvar": "kvar"}
     figures = (
-        f"{value:.0f} {units[name]} ({flow.model.get(name, 0):.0f})" for name, value in flow.measured.items()
+        f"{value:.0f} {units[name]}" + (f" ({flow.model[name]:.0f})" if flow.model else "")
+        for name, value in flow.measured.items()
     )
     return f"{flow.device}: {', '.join(figures)}"
 

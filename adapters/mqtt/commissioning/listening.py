@@ -20,7 +20,6 @@ from ssr.adapters.mqtt.commissioning.findings import Findings
 from ssr.adapters.mqtt.commissioning.survey import Survey
 from ssr.adapters.mqtt.native import TEST_TOPIC
 from ssr.formulation.feeder.feeder import Feeder
-from ssr.formulation.state.operating_point import PowerFlow
 
 CONNECT_S = 8.0
 MAX_LISTEN_S = 60.0
@@ -28,13 +27,8 @@ DELIVERY_S = 3.0
 """The time that the test message has to arrive, however short the check."""
 
 
-def commission(
-    feeder: Feeder, url: str | None, listen_s: float | None = None, flow: PowerFlow | None = None
-) -> Findings:
-    """By default listen for as long as the daemon would wait before calling a device stale.
-
-    With the model's power `flow`, measured flows are compared with it.
-    """
+def commission(feeder: Feeder, url: str | None, listen_s: float | None = None) -> Findings:
+    """By default listen for as long as the daemon would wait before calling a device stale."""
     listen_s = min(feeder.site.control.stale_after, MAX_LISTEN_S) if listen_s is None else listen_s
     check = _Check(feeder, url)
     with check.as_daemon as listener, check.bystander:
@@ -44,7 +38,7 @@ def commission(
         check.listen(listen_s)
         error = None if listener.connected else f"The broker was lost: {listener.problem}"
         unheard = check.unheard_topics()
-    findings = check.survey.findings(address, listen_s, flow)
+    findings = check.survey.findings(address, listen_s)
     return replace(findings, error=error, tags_arrive=check.tag_heard.is_set(), unheard_topics=unheard)
 
 

@@ -7,13 +7,14 @@ from typing import Any
 from ssr.adapters.mqtt.assembler import report_field
 from ssr.adapters.mqtt.codec import Decoded
 from ssr.adapters.mqtt.commissioning.findings import Findings
+from ssr.adapters.mqtt.commissioning.transducers import Comparison, compare
 from ssr.adapters.mqtt.devices import status_needs
 from ssr.adapters.mqtt.mapcheck import checked_points
 from ssr.adapters.mqtt.payloads import IS_NULL
 from ssr.config.pointmap import FLAGS, NUMBERS, TARGETS, WORDS
 from ssr.controller.events import Meter, Outage, Report
 from ssr.formulation.feeder.feeder import Feeder
-from ssr.formulation.state.operating_point import PowerFlow
+from ssr.formulation.state.snapshot import Flow
 
 CLOCK_TOLERANCE_S = 2.0
 MAX_KEPT = 10_000
@@ -53,7 +54,7 @@ class Survey:
             elif isinstance(event, Outage):
                 self._values(event.element, event)
 
-    def findings(self, broker: str, listened_s: float, flow: PowerFlow | None = None) -> Findings:
+    def findings(self, broker: str, listened_s: float) -> Findings:
         words = {True: "closed", False: "open", "unknown": "unknown", "some_phases": "closed on some phases"}
         switches = self._feeder.switches
         return Findings(
@@ -71,7 +72,17 @@ class Survey:
             ],
             [" ".join(point).strip() for point in sorted(self._bad)],
             dict(self._dropped.most_common()),
+            self._compared() if self._feeder.site.demand.scada else [],
         )
+
+    def _compared(self) -> list[Comparison]:
+        feeder, good = self._feeder, self._good
+        measured = {
+            name: Flow(**figures)
+            for name in (*feeder.substations, *feeder.switches)
+            if (figures := {each: good[each][name] for each in _FLOW if name in good[each]})
+        }
+        return compare(feeder, measured, good["closed"] | good["live"] | good["running"]) if measured else []
 
     def _report(self, report: Report, now: float) -> None:
         self._values(report.device, report)

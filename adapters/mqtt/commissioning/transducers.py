@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from statistics import fmean, median
 
 from ssr.adapters.mqtt.devices import phase_nodes
-from ssr.controller.state.topology import Grid
+from ssr.controller.state.topology import Grid, Tree
 from ssr.formulation.feeder.feeder import Feeder
+from ssr.formulation.powerflow.gauges import healthy_flows
 from ssr.formulation.state.snapshot import Flow
 
 MODEL_BAND = (0.1, 3.0)
@@ -44,6 +45,7 @@ class _Gauge:
 
     measured: Flow
     model: Flow
+    """Empty if switching has changed what it feeds."""
     phases: int
     kv: float
     """Line to neutral."""
@@ -81,15 +83,9 @@ class _Gauge:
         return measured / model if fair else None
 
 
-def compare(
-    feeder: Feeder,
-    measured: Mapping[str, Flow],
-    model: Mapping[str, Flow],
-    closed: Collection[str],
-    running: Collection[str],
-) -> list[Comparison]:
-    """`model` is solved with the same switches `closed`. `running` names the site's units."""
-    gauges = dict(_gauges(feeder, measured, model, closed, running))
+def compare(feeder: Feeder, measured: Mapping[str, Flow], states: Mapping[str, object]) -> list[Comparison]:
+    """`states` has whether each device is closed, live or running, for those that have said."""
+    gauges = dict(_gauges(feeder, measured, states))
     shares = [gauge.share for gauge in gauges.values() if gauge.share]
     usual = median(shares) if len(shares) >= 3 else None
     problems = {
@@ -106,17 +102,18 @@ def compare(
 
 
 def _gauges(
-    feeder: Feeder,
-    measured: Mapping[str, Flow],
-    model: Mapping[str, Flow],
-    closed: Collection[str],
-    running: Collection[str],
+    feeder: Feeder, measured: Mapping[str, Flow], states: Mapping[str, object]
 ) -> Iterator[tuple[str, _Gauge]]:
-    shunts = feeder.network.shunts
-    made_kw = [sum(max(-shunts[at].kva.real, 0.0) for at in block.shunts) for block in feeder.blocks]
-    for unit in (feeder.units[name] for name in running):
-        made_kw[unit.block] += unit.spec.p_kw[1]
-    tree = Grid(feeder).tree({name: at for name, at in feeder.substations.items() if name in model}, closed)
+    network = feeder.network
+    made_kw = [sum(max(-network.shunts[at].kva.real, 0.0) for at in each.shunts) for each in feeder.blocks]
+    for name, unit in feeder.units.items():
+        made_kw[unit.block] += unit.spec.p_kw[1] if states.get(name, True) else 0.0
+    closed = {name for name, switch in feeder.switches.items() if states.get(name, switch.normally_closed)}
+    grid = Grid(feeder)
+    tree = grid.tree({name: at for name, at in feeder.substations.items() if states.get(name, True)}, closed)
+
+    def beyond(feed: str, within: Tree) -> set[int]:
+        return within.below(feed) if feed in within.enters else set()
 
     def onward(feed: str) -> Iterator[str]:
         waiting = list(tree.leaves[tree.enters[feed]])
@@ -126,24 +123,33 @@ def _gauges(
             else:
                 waiting += tree.leaves[tree.enters[switch]]
 
+    model = healthy_flows(feeder)
     for name, flow in measured.items():
-        fed, switch = name in tree.enters, feeder.switches.get(name)
+        blocks, switch = beyond(name, tree), feeder.switches.get(name)
         # What is closed and not fed from the grid may be in an island or a loop, which the model lacks.
-        if fed or (switch and name not in closed):
-            nodes, beyond = phase_nodes(feeder, name), tree.below(name) if fed else ()
-            yield (
-                name,
-                _Gauge(
-                    flow,
-                    model.get(name, Flow()),
-                    len(nodes),
-                    float(feeder.network.node_base_v[nodes].mean()) / 1e3,
-                    -1 if switch and tree.enters.get(name) == switch.blocks[0] else 1,
-                    tuple(onward(name)) if fed else (),
-                    sum(made_kw[block] for block in beyond),
-                    sum(feeder.blocks[block].load_kw for block in beyond),
-                ),
-            )
+        if not blocks and (switch is None or name in closed):
+            continue
+        nodes = phase_nodes(feeder, name)
+        gauge = _Gauge(
+            measured=_on_its_phases(flow, network.node_phase[nodes].tolist()),
+            model=model.get(name, Flow()) if blocks == beyond(name, grid.normal) else Flow(),
+            phases=len(nodes),
+            kv=float(network.node_base_v[nodes].mean()) / 1e3,
+            downstream=-1 if switch and tree.enters.get(name) == switch.blocks[0] else 1,
+            onward=tuple(onward(name)) if blocks else (),
+            generation_kw=sum(made_kw[block] for block in blocks),
+            load_kw=sum(feeder.blocks[block].load_kw for block in blocks),
+        )
+        yield name, gauge
+
+
+def _on_its_phases(flow: Flow, phases: Collection[int]) -> Flow:
+    """A device on a lateral may report all three phases, with 0 for those that it lacks."""
+
+    def own(figures: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(figures[phase - 1] for phase in sorted(phases)) if len(figures) == 3 else figures
+
+    return Flow(own(flow.amps), own(flow.kw), own(flow.kvar), flow.voltage_pu)
 
 
 def _voltage(gauge: _Gauge) -> str | None:
@@ -170,22 +176,15 @@ def _against_itself(gauge: _Gauge) -> str | None:
 
 
 def _reversed(gauge: _Gauge) -> str | None:
-    measured, model = gauge.measured.kw, gauge.model.kw
-    if gauge.masked or not (measured and model):
+    """Only generation can send power towards the substation."""
+    phases = [gauge.downstream * kw for kw in gauge.measured.kw]
+    if not (phases and gauge.load_kw):
         return None
-    pairs = (
-        list(zip(measured, model, strict=True))
-        if len(measured) == len(model)
-        else [(sum(measured), sum(model))]
-    )
     # Delta loads and capacitors can turn a lightly loaded phase round, so only the larger flows are judged.
-    least_kw = max(gauge.least_kw, abs(sum(model)) / 4) / len(pairs)
-    wrong = [
-        ours * theirs < 0 for ours, theirs in pairs if min(abs(ours) / MODEL_BAND[0], abs(theirs)) > least_kw
-    ]
-    if not any(wrong):
+    least_kw = max(gauge.least_kw, sum(map(abs, phases)) / 4) / len(phases)
+    if min(*phases, sum(phases)) > -gauge.generation_kw - least_kw:
         return None
-    return "reversed: its power flows against the model's" + ("" if all(wrong) else " on some phases")
+    return "reversed: its power flows towards the substation" + " on some phases" * (max(phases) > least_kw)
 
 
 def _against_model(gauge: _Gauge, usual: float | None) -> str | None:

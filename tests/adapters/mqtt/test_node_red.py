@@ -1,5 +1,6 @@
 """The recipe in config/node-red, as the guide gives it, with only its ports changed."""
 
+import json
 import os
 import shutil
 import signal
@@ -68,6 +69,7 @@ def test_a_lockout_is_isolated_and_restored_through_node_red_and_modbus(tmp_path
         wait_for(lambda: any(each["ok"] for each in heard.json("modbus/station/")), what=said)
         checked = ssr("check", folder / "site.toml", "--broker", broker.url, "--listen", 4, "--json")
         assert checked.returncode == 0, checked.stdout + checked.stderr
+        assert len(json.loads(checked.stdout)["commissioning"]["flows"]) == 4
 
         order("cb2", id="late", coil=0, expires=time.time() - 1)
         order("cb2", id="endless", coil=0)
