@@ -85,7 +85,7 @@ class FieldLink:
         """Why some topic that we need may go unheard. Empty before the first attempt has ended."""
         self._obstacle: str | None = None
         self._probe: Probe | None = None
-        self._unrefused: dict[str, tuple[str, set[tuple[str, bytes]]]] = {}
+        self._sent: dict[str, tuple[str, list[Message]]] = {}
         """By device: its last command's id, and those of its messages that the broker has not refused."""
         wanted = codec.subscriptions
         self._main: Connection = Connection(
@@ -147,10 +147,16 @@ class FieldLink:
             return str(refusal)
         if any(len(each.payload) > self._main.room(each.topic) for each in publications):
             return "it is larger than the broker's maximum packet size"
-        sent = {each[:2] for each in publications if self._main.publish(each, self._clock.wall_s(left_s))}
-        self._unrefused[command.device] = command.id, sent
+        sent = [each for each in publications if self._main.publish(each, self._clock.wall_s(left_s))]
+        self._sent[command.device] = command.id, sent
         # If a part of it left, the device may act: only telemetry can tell.
         return None if sent else "the broker is not connected"
+
+    def unconfirmed(self, device: str) -> None:
+        """A broker refuses a command at QoS 0 in silence. Ask it, before the device is blamed."""
+        for message in self._sent.get(device, ("", []))[1]:
+            if message.qos == 0 and self._main.tells_refusals:
+                self._begin_probe(message.topic, None)
 
     def reports(self, now: float, obstacle: str | None) -> Iterator[Event]:
         """All that has arrived but meter readings, in order. An `obstacle` is another connection's fault."""
@@ -186,7 +192,7 @@ class FieldLink:
         return self._judge()
 
     def _hindrance(self) -> str | None:
-        return self._probe.problem if self._probe else self._obstacle
+        return (self._probe and self._probe.problem) or self._obstacle
 
     def _judge(self) -> Iterator[BrokerLink]:
         reason = self._deaf or self._hindrance() or self._deaf
@@ -227,15 +233,21 @@ class FieldLink:
 
     def _take_refusal(self, message: Message, reason: str) -> Iterator[Event]:
         """The link goes down first, so that the core lays the unsent command to it and not to the device."""
-        for command, unrefused in self._unrefused.values():
-            if message[:2] in unrefused:
-                unrefused.remove(message[:2])
-                if self._probe is None:
-                    self._probe = Probe(self._broker, message.topic, self._codec.probe(message.topic), reason)
+        for command, unrefused in self._sent.values():
+            if message in unrefused:
+                unrefused.remove(message)
+                self._begin_probe(message.topic, reason)
                 yield from self._judge()
                 if not unrefused:
                     yield Unsent(command, f"the broker refused it: {reason}")
                 return
+
+    def _begin_probe(self, topic: str, refusal: str | None) -> None:
+        if (self._probe and self._probe.problem) or (harmless := self._codec.probe(topic)) is None:
+            return
+        if self._probe:
+            self._probe.close()
+        self._probe = Probe(self._broker, topic, harmless, refusal)
 
     def _decode(self, message: Message, now: float) -> Decoded:
         try:

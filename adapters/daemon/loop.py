@@ -197,6 +197,8 @@ class ControlLoop:
                 case Alarm() | Answer() | Publish():
                     self._status.queue(output)
                 case Log(event, level, fields):
+                    if event == "command.timed_out":
+                        self._field.unconfirmed(fields["device"])
                     # Any rubbish that has an id is answered, so refusals could fill the log.
                     if fields.get("ok") is not False or self._throttle.allows(event, "refused"):
                         getattr(log, level)(event, **fields)

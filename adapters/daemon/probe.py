@@ -1,7 +1,6 @@
-"""Finding out when a broker that has refused a command would take one again."""
+"""Finding out whether the broker would take a command, without sending one."""
 
 import math
-import threading
 import time
 
 from ssr.adapters.mqtt.client import Connection, Message
@@ -10,31 +9,35 @@ from ssr.config.broker import Broker
 
 
 class Probe:
-    """Asks, until the broker agrees, whether we may publish on a topic. No command is used to find out.
+    """Asks, until the broker agrees, whether we may publish on a topic.
 
     It has a connection of its own, since a probe that is accepted ends its session, and a tag could be
     missed between two sessions of the one that hears the field.
     """
 
-    def __init__(self, broker: Broker, topic: str, harmless: bytes, refusal: str) -> None:
-        self.problem = f"the broker refuses commands on {topic}: {refusal}"
-        self._topic, self._harmless = topic, harmless
-        self._permitted = threading.Event()
-        self._asked_at = time.monotonic()
+    def __init__(self, broker: Broker, topic: str, harmless: bytes, refusal: str | None) -> None:
+        """A `refusal` that is already known stands for a while, so that the link cannot flap."""
+        self._topic, self._harmless, self._refusal = topic, harmless, refusal
+        self._permitted = False
+        self._ask_at = time.monotonic() + (ASK_AGAIN_S if refusal else 0)
         self._connection = Connection(broker, "probe", on_answer=self._answered)
         self._connection.start()
 
+    @property
+    def problem(self) -> str | None:
+        return self._refusal and f"the broker refuses commands on {self._topic}: {self._refusal}"
+
     def permitted(self) -> bool:
         """Call it often, and `close` once it is true."""
-        if time.monotonic() >= self._asked_at + ASK_AGAIN_S:
-            self._asked_at = time.monotonic()
-            self._connection.probe(self._topic, self._harmless)
-        return self._permitted.is_set()
+        if time.monotonic() >= self._ask_at and self._connection.probe(self._topic, self._harmless):
+            self._ask_at = time.monotonic() + ASK_AGAIN_S
+        return self._permitted
 
     def close(self) -> None:
         self._connection.close(timeout_s=0)
 
     def _answered(self, _: Message, refusal: str | None) -> None:
-        if refusal is None:
-            self._asked_at = math.inf
-            self._permitted.set()
+        if refusal:
+            self._refusal = refusal
+        else:
+            self._ask_at, self._permitted = math.inf, True

@@ -92,6 +92,12 @@ class Connection:
     def protocol(self) -> str:
         return "5" if self._five else "3.1.1"
 
+    @property
+    def tells_refusals(self) -> bool:
+        """Of publications. That takes an acknowledgement with a reason code."""
+        session = self._session
+        return bool(session and session.five and session.limits.qos)
+
     def start(self) -> None:
         """Begin connecting, unless that has begun."""
         if self._thread.ident is None:

@@ -4,8 +4,11 @@ import time
 
 import pytest
 
+from ssr.adapters.mqtt.starter import starter_section, write_starter_map
+from ssr.adapters.sites import open_site
 from tests.adapters.daemon.village import ROOT, TRANSFER, unstarted_village
 from tests.broker import GuardedMosquitto, Listener, Mosquitto, Relay
+from tests.processes import Service
 
 pytestmark = pytest.mark.slow
 
@@ -72,6 +75,26 @@ def test_a_refused_command_blames_no_switch_and_only_a_fresh_plan_follows_the_me
         run.settle(800)
         assert (run.field.did(), len(wire.messages)) == (TRANSFER, 2)
         daemon.wait_until(lambda: not run.problems() and "broker" not in run.alarms())
+
+
+def test_sparkplug_commands_that_are_refused_in_silence_blame_no_switch(tmp_path):
+    heard = (f"spBv1.0/+/{kind}/#" for kind in ("NBIRTH", "DBIRTH", "NDATA", "DDATA", "NDEATH", "NCMD"))
+    broker = GuardedMosquitto(tmp_path, publish=["ssr/#", "spBv1.0/STATE/#", *heard])
+    scenario = tmp_path / "fault.toml"
+    scenario.write_text('version = 1\nevent = [{ at_s = 4, kind = "fault", element = "line.span" }]\n')
+    with unstarted_village(tmp_path, broker=broker) as run:
+        write_starter_map(open_site(run.site)[0], "sparkplug", tmp_path / "points.csv")
+        run.site.write_text(run.site.read_text() + starter_section("sparkplug", "points.csv"))
+        daemon = run.start()
+        with Service(
+            tmp_path / "field.log", "simulate", run.site, "--scenario", scenario, "--broker", broker.url
+        ):
+            assert "/DCMD/" in daemon.wait_for("broker.lost")["reason"]
+            broker.mend()
+            daemon.wait_until(
+                lambda: daemon.records("command.confirmed") and run.status()["served_kw"] == 800
+            )
+    assert daemon.records("device.given_up") == []
 
 
 def test_lost_meters_raise_an_alarm_and_stop_nothing(tmp_path):
