@@ -80,9 +80,10 @@ class ControlLoop:
 
     def problems(self) -> list[str]:
         """Why it could not command now, if it had to."""
-        link = self._field.health
+        link, blocked = self._field.health, self._recorder.core.blocked()
         found = {
             link.reason or "the broker is not connected: no answer yet": not link.up,
+            blocked or "": blocked,
             "the control loop has stalled": time.monotonic() - self._turned > STALLED_S,
             "another controller runs this site": self._status.election.role is Role.STANDBY,
             f"the journal has failed: {self._scribe.problem}": self._scribe.problem,

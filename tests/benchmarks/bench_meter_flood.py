@@ -61,7 +61,9 @@ class Stopwatch:
 
 
 def run(card, folder, rate):
-    site = write_site(folder, step_s=2, one_block_per_step=False, auto_return=True, return_after_s=0)
+    site = write_site(
+        folder, step_s=2, gather_s=0.2, one_block_per_step=False, auto_return=True, return_after_s=0
+    )
     loads = [shunt.name for shunt in open_site(site)[0].network.shunts if shunt.kind == "load"]
     events = [
         event

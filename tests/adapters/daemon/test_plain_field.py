@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from ssr.controller.outage.settling import CLOSING_S
+from ssr.controller.switching.commands import CLOSING_S
 from tests.adapters.daemon.village import ROOT, TRANSFER, village
 from tests.broker import wait_for
 from tests.processes import controller, ssr

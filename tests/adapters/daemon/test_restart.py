@@ -43,7 +43,7 @@ def test_a_tag_outlives_the_write_ahead_log_and_a_lost_copy_awaits_an_operator(t
         assert "memory.json is missing" in " ".join(run.problems())
         run.heard.publish(f"{ROOT}operator", {"id": "1", "ts": time.time(), "action": "accept_site"})
         run.settle(800)
-        assert run.problems() == []
+        daemon.wait_until(lambda: not run.problems())
 
 
 def test_a_state_directory_of_release_0_1_0_opens_whole_and_replays(tmp_path):
