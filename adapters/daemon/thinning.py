@@ -13,10 +13,13 @@ from ssr.config.site import Control
 from ssr.controller.events import BrokerLink, Event, Lost, Outage, Report
 
 REPORTS_PER_STEP = 4
-ANALOG = {"amps": 1.0, "kw": 1.0, "kvar": 1.0, "voltage_pu": 0.1, "soc": 0.1}
-"""Each with the size under which it is only noise."""
+ANALOG = ("amps", "kw", "kvar", "voltage_pu", "soc")
 COLLAPSE = 4.0
 """A value that falls or grows by this factor is news: supply has gone or come."""
+NOISE = {"amps": 1.0, "kw": 1.0, "voltage_pu": 0.1}
+"""The values that can collapse, each with the size that is no different from zero."""
+COLLAPSES_PER_SLOT = 2
+"""There and back, so that a dip does not stand for the whole slot. More would let noise be a flood."""
 _ENVELOPE = ("device", "ts", "quality", "retained", "partial", "standing", "gateway")
 _STATUS = [each.name for each in fields(Report) if each.name not in (*ANALOG, *_ENVELOPE)]
 
@@ -28,8 +31,7 @@ class _Stream:
     passed: Report
     slot: int
     held: Report | None = None
-    collapsed: bool = False
-    """One collapse passes early in each slot, so that noise about zero is no flood."""
+    collapses: int = 0
 
 
 @dataclass(slots=True)
@@ -87,13 +89,13 @@ class Thinning:
         if changed - {"tap"} or (stream and report.ts < stream.passed.ts):
             yield from self._alert(now)
         news = changed or not analog or report.quality != "good" or report.retained
-        collapsed = False
+        collapses = 0
         if stream and stream.slot == slot and not news and not self._is_awaited(stream, device, now):
-            collapsed = any(_collapses(stream.passed, report, name) for name in analog)
-            if stream.collapsed or not collapsed:
+            collapses = stream.collapses + 1
+            if collapses > COLLAPSES_PER_SLOT or not _has_collapsed(stream.passed, report):
                 stream.held, self._holding[report.device] = report, device
                 return
-        device.streams[points] = _Stream(report, slot, collapsed=collapsed)
+        device.streams[points] = _Stream(report, slot, collapses=collapses)
         if not report.partial or report.quality != "good":
             # It may speak for the whole device, so nothing older may follow it.
             yield from self._release(device, now)
@@ -126,11 +128,14 @@ class Thinning:
         return math.floor(now / self._slot_s)
 
 
-def _collapses(before: Report, after: Report, name: str) -> bool:
-    """Phase by phase."""
-    values = (getattr(report, name) for report in (before, after))
-    for pair in zip(*(value if isinstance(value, tuple) else (value,) for value in values), strict=False):
-        low, high = sorted(map(abs, pair))
-        if high > COLLAPSE * low + ANALOG[name]:
-            return True
+def _has_collapsed(before: Report, after: Report) -> bool:
+    for name, noise in NOISE.items():
+        for pair in zip(_by_phase(getattr(before, name)), _by_phase(getattr(after, name)), strict=False):
+            low, high = sorted(map(abs, pair))
+            if high > COLLAPSE * low + noise:
+                return True
     return False
+
+
+def _by_phase(value: tuple[float, ...] | float | None) -> tuple[float, ...]:
+    return value if isinstance(value, tuple) else (value or 0.0,)

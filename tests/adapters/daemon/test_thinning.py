@@ -1,3 +1,4 @@
+import json
 import random
 from collections import Counter
 from dataclasses import replace
@@ -5,8 +6,12 @@ from dataclasses import replace
 import pytest
 
 from ssr.adapters.daemon.thinning import Thinning
+from ssr.adapters.journal.reading import History
 from ssr.config.site import Control
 from ssr.controller.events import Outage, Report
+from tests.adapters.daemon.plain_field import write_village
+from tests.broker import Listener, Mosquitto
+from tests.processes import Service, controller, ssr
 
 QUIET = 600
 """By now the first reports have long been taken. A slot of 15 s begins here."""
@@ -37,7 +42,7 @@ def test_noisy_flows_pass_four_times_a_step_and_each_is_the_latest(thinning):
             assert (report.ts, report.retained) == (now, False)
             counts[report.device] += 1
     assert counts["a"] == 40
-    assert 40 <= counts["b"] <= 80
+    assert 40 <= counts["b"] <= 120
 
 
 @pytest.mark.parametrize("change", [{"closed": False}, {"fault_seen": True}, {"hot_line": True}])
@@ -53,6 +58,11 @@ def test_a_change_of_status_passes_at_once_behind_what_was_held_and_ends_all_thi
 )
 def test_a_collapse_of_flow_a_clock_set_back_and_a_tag_pass_at_once(thinning, news):
     assert passed(thinning, QUIET + 1, news) == [news]
+
+
+def test_a_dip_does_not_stand_for_the_rest_of_its_slot(thinning):
+    for now, amps in enumerate((5, 100), QUIET + 1):
+        assert passed(thinning, now, flow(now, amps))
 
 
 def test_each_change_of_quality_passes_at_once(thinning):
@@ -88,3 +98,36 @@ def test_no_status_is_ever_late_no_report_out_of_order_and_no_device_starved(see
         for name, report in told.items():
             assert (report.closed, report.fault_seen) == (truth[name].closed, truth[name].fault_seen)
             assert now + 1 - report.ts <= control.stale_after
+
+
+@pytest.mark.slow
+def test_a_run_whose_flows_were_thinned_replays_exactly(tmp_path):
+    site, scenario = write_village(tmp_path), tmp_path / "fault.toml"
+    site.write_text(site.read_text().replace("step_s = 1", "step_s = 3"))
+    scenario.write_text(
+        'version = 1\nevent = [{ at_s = 8, kind = "fault", element = "line.span" }]\n'
+        '[telemetry]\nami = false\nperiod_s = 0.1\nflows = ["*"]\nnoise = 0.03\n'
+    )
+    with (
+        Mosquitto(tmp_path) as broker,
+        Listener(broker.settings, "ssr/village/scada/line.south") as heard,
+        controller(tmp_path, site, broker.url, "--mode", "automatic") as daemon,
+    ):
+        daemon.wait_for("broker.connected")
+        with Service(
+            tmp_path / "field.log", "simulate", site, "--scenario", scenario, "--broker", broker.url
+        ):
+            daemon.wait_until(
+                lambda: any(r["device"] == "line.tie" for r in daemon.records("command.confirmed"))
+            )
+        daemon.terminate()
+    with History(tmp_path / "state") as history:
+        kept = [
+            each for each in history.records() if "amps" in each.data and each.data["device"] == "line.south"
+        ]
+    assert 0 < len(kept) < 0.75 * len(heard.messages)
+    replayed = json.loads(ssr("replay", site, "--state-dir", tmp_path / "state", "--json").stdout)
+    assert replayed["differences"] == []
+    assert [each["id"] for each in replayed["commands"]] == [
+        r["command"] for r in daemon.records("command.sent")
+    ]
