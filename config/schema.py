@@ -67,7 +67,7 @@ def _beside_file(path: Path, info: ValidationInfo) -> Path:
     return folder / str(path).replace("\\", "/")
 
 
-Name = Annotated[str, StringConstraints(strip_whitespace=True, to_lower=True, min_length=1)]
+Name = Annotated[str, StringConstraints(strip_whitespace=True, to_lower=True, min_length=1, max_length=1000)]
 """An element's name or a glob. Matching ignores case, so it is kept in lower case."""
 
 Range = Annotated[tuple[float, float], AfterValidator(_ordered)]

@@ -21,7 +21,7 @@ NOTE_COLUMNS = ("note", "notes", "comment", "comments", "description", "remark",
 
 _TRUE = {"true", "yes", "y", "x", "1", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sant"}
 _FALSE = {"false", "no", "n", "0", "falsch", "faux", "falso", "onwaar", "falskt"}
-_NUMBER = re.compile(r"([+-]?)([0-9.,]*[0-9][0-9.,]*)([eE][+-]?[0-9]+)?(%?)")
+_NUMBER = re.compile(r"([+-]?)([.,]*+[0-9][0-9.,]*+)([eE][+-]?[0-9]+)?(%?)")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}(\1[0-9]{3})*")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's error, such as #REF!
 _JUMBLE = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŒœŠšŽž\xa0’°]")

@@ -123,6 +123,7 @@ def test_a_later_row_settles_whether_the_day_comes_first(read):
     ("rows", "cause"),
     [
         ("", "no rows"),
+        pytest.param("10:00," + "1" * 100_000 + "x", r"(?s)^.{,2000}is not a number$", id="a huge cell"),
         ("noon,1", "not a time"),
         ("25:00,1", "not a time of day"),
         ("10:00,75", "not a share of rating"),
