@@ -9,10 +9,9 @@ import typer
 from ssr.adapters.cli.options import BrokerOption, JsonOption, SiteArgument, site_at
 from ssr.adapters.phrases import action_text, printable
 from ssr.adapters.remedies import operate_command, remedy
+from ssr.adapters.timeline.words import CAUSES, clock, some
 
 Document = dict[str, Any]
-
-MOST_NAMES = 6
 
 
 def status(site: SiteArgument, broker: BrokerOption = None, as_json: JsonOption = False) -> None:
@@ -54,7 +53,7 @@ def status_lines(name: str, found: Document, plan: Document | None, where: Seque
         "Tags": found["tags"],
         "Holds": [f"{hold['element']}: {hold['reason']}" for hold in found["holds"]],
         "Given up": found["given_up"],
-        "Unknown": [_some(found["unknown"])] if found["unknown"] else [],
+        "Unknown": [some(found["unknown"])] if found["unknown"] else [],
         "Alarms": [f"{alarm['kind']}: {alarm['text']}" for alarm in found["alarms"]],
         "In flight": [action_text(command) for command in found["in_flight"]],
         "Plan": list(_plan_lines(plan)) if plan else [],
@@ -73,21 +72,14 @@ def status_lines(name: str, found: Document, plan: Document | None, where: Seque
         yield f"To approve it: {operate_command(where, 'approve', plan['id'])}"
 
 
-def _some(names: Sequence[str]) -> str:
-    more = len(names) - MOST_NAMES
-    return ", ".join(names[:MOST_NAMES]) + f" and {more:,} more" * (more > 0)
-
-
 def _dark_lines(group: Document, where: Sequence[str]) -> Iterator[str]:
     before, command, after = remedy(group["remedy"], where)
     yield f"{group['kw']:,.0f} kW: {group['reason']}"
-    yield f"  in {_some(group['blocks'])}"
+    yield f"  in {some(group['blocks'])}"
     yield f"  {before}`{command}`{after}" if command else f"  {before}"
 
 
 def _opening(opening: Document) -> str:
-    from ssr.adapters.timeline.words import CAUSES, clock
-
     cause = CAUSES.get(opening["cause"], opening["cause"])
     return f"{opening['device']} at {clock(opening['ts'])}: {cause}" + "; held" * opening["held"]
 
@@ -98,7 +90,7 @@ def _plan_lines(plan: Document) -> Iterator[str]:
     for step in steps:
         yield f"step {step['step']}, to {step['restored_kw']:,.0f} kW" + " (forecast)" * step["forecast"]
         if loads := step.get("interrupted"):
-            yield f"  interrupts {step['interrupted_kw']:,.0f} kW for a moment, to move it: {_some(loads)}"
+            yield f"  interrupts {step['interrupted_kw']:,.0f} kW for a moment, to move it: {some(loads)}"
         yield from (f"  {action_text(action)}" for action in step["actions"])
     yield from (f"note: {note}" for note in plan.get("notes", ()))
 

@@ -1,5 +1,6 @@
 """The words and forms that the terminal, the pages and the timeline share."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 CAUSES = {
@@ -16,3 +17,15 @@ CAUSES = {
 def clock(ts: float, form: str = "%H:%M:%S") -> str:
     """In this machine's zone."""
     return datetime.fromtimestamp(ts).astimezone().strftime(form)
+
+
+def span(seconds: float) -> str:
+    if seconds < 59.95:
+        return f"{max(seconds, 0):.1f} s"
+    minutes, rest_s = divmod(round(seconds), 60)
+    return f"{minutes} min {rest_s} s" if minutes < 60 else f"{minutes // 60:,} h {minutes % 60} min"
+
+
+def some(names: Sequence[str], most: int = 6) -> str:
+    more = len(names) - most
+    return ", ".join(names[:most]) + f" and {more:,} more" * (more > 0)

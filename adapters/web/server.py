@@ -11,6 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from ssr.adapters.timeline.outage import Outage
 from ssr.adapters.web.address import Address, is_loopback
 from ssr.adapters.web.live import LivePage
 from ssr.adapters.web.metrics import Metrics
@@ -35,7 +36,9 @@ class _Routes:
         view: Callable[[], View],
         problems: Callable[[], Sequence[str]],
         metrics: Metrics,
+        outages: Sequence[Outage],
     ) -> None:
+        self._outages = outages
         self._feeder, self._view, self._problems, self._metrics = feeder, view, problems, metrics
         self._run = secrets.token_hex(8)
         self._page: asyncio.Task[LivePage] | None = None
@@ -94,9 +97,13 @@ async def serve(
     view: Callable[[], View],
     problems: Callable[[], Sequence[str]],
     metrics: Metrics,
+    outages: Sequence[Outage] = (),
 ) -> AsyncIterator[str]:
-    """Listen until the block ends, and give the page's URL. `problems` is empty while all is well."""
-    routes = _Routes(feeder, view, problems, metrics)
+    """Listen until the block ends, and give the page's URL.
+
+    `problems` is empty while all is well. `outages` is kept up to date by its owner, on this event loop.
+    """
+    routes = _Routes(feeder, view, problems, metrics, outages)
     app = web.Application(middlewares=[_local_names_only] if is_loopback(address.host) else [])
     app.on_response_prepare.append(_add_headers)
     app.router.add_get("/", routes.page)

@@ -60,7 +60,7 @@ def _outward(feeder: Feeder) -> list[int]:
         if branch.closed
         for bus in branch.buses[1:]
     )
-    met = list(nx.dfs_preorder_nodes(graph, -1))[1:] if graph else []
+    met = list(nx.dfs_preorder_nodes(graph, -1))[1:] if -1 in graph else []
     return list(dict.fromkeys([*met, *range(len(feeder.network.buses))]))
 
 

@@ -1,0 +1,146 @@
+"""Divides the core's log records into outages. The daemon, a restart and a replay all read them here.
+
+An outage begins with a disturbance, a reported fault or a loss of load. It ends once all load has supply and
+nothing is under way. Trouble that comes meanwhile belongs to it.
+"""
+
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from ssr.adapters.journal.format import Kind, Record
+from ssr.adapters.timeline.entries import RESUMED, STARTED, Entry, Fields, entries
+from ssr.adapters.timeline.outage import LAST_KEPT, Outage
+from ssr.controller.outputs import Log, Output
+
+SUMMARY = "outage.summary"
+OUTAGES_KEPT = 10
+RECORDS_RECALLED = 20_000
+"""At a restart. A week of an outage that is planned each minute."""
+
+_BEGINNINGS = ("disturbance.seen", "opening.recorded", "fault.reported")
+_SPELLS = {
+    "disturbance.seen": ("disturbance.settled",),
+    "plan.requested": ("plan.ready", "plan.failed"),
+    "step.started": ("step.finished", "step.abandoned"),
+    "return.started": ("return.ended",),
+}
+"""What is under way from one record until any of the others."""
+
+
+class Chronicle:
+    def __init__(self, kept: int | None = OUTAGES_KEPT) -> None:
+        self.outages: deque[Outage] = deque(maxlen=kept)
+        """The oldest first."""
+        self._open: Outage | None = None
+        self._under_way: set[str] = set()
+        self._lead_in: deque[Entry] = deque(maxlen=LAST_KEPT)
+        """Since the last plan, with no outage open. If that plan drops load, the outage began with these."""
+        self._last_said: dict[str, object] = {}
+        self._to_do: bool | None = None
+        """Whether the outage's last plan would switch anything."""
+        self._summed_up_kw: float | None = None
+        self._read_to: float | None = None
+
+    def follow(self, outputs: Sequence[Output], now: float, *, decided: bool) -> Sequence[Output]:
+        """The core's outputs, each log record marked with its outage. `decided` is for those of a tick."""
+        marked = [self._marked(each, now) if isinstance(each, Log) else each for each in outputs]
+        if decided and (outage := self._rest(now)):
+            marked.append(Log(SUMMARY, "info", outage.summary(now)))
+        return marked
+
+    def read(self, record: Record) -> list[Entry]:
+        """Take one of a journal's records, and give its entries."""
+        ts, kind, data = record
+        if self._read_to != ts:
+            self.finish_reading()
+        self._read_to = ts
+        if kind is Kind.LOG:
+            return self._take(ts, data["event"], {key: data[key] for key in data if key != "event"})
+        if kind is Kind.START or (kind is Kind.CHECKPOINT and data["gap"]):
+            self._under_way.clear()
+            self._last_said.clear()
+            self._to_do = None
+            return self._take(ts, STARTED if kind is Kind.START else RESUMED, {})
+        return []
+
+    def finish_reading(self) -> None:
+        if self._read_to is not None:
+            self._rest(self._read_to)
+        self._read_to = None
+
+    def recall(self, records: Iterable[Record]) -> None:
+        for record in records:
+            self.read(record)
+        self.finish_reading()
+
+    def _marked(self, log: Log, now: float) -> Log:
+        self._take(now, log.event, log.fields)
+        return replace(log, fields={**log.fields, "outage": self._open.id}) if self._open else log
+
+    def _take(self, ts: float, event: str, fields: Fields) -> list[Entry]:
+        dark_kw = fields.get("dark_kw") if event == "supply.changed" else None
+        if self._open is None and (event in _BEGINNINGS or dark_kw):
+            self._begin(ts, fields.get("outage") or time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(ts)))
+        self._under_way = {spell for spell in self._under_way if event not in _SPELLS[spell]}
+        self._under_way |= _SPELLS.keys() & {event}
+        if event == "plan.ready":
+            self._to_do = any(
+                not each.startswith(("dispatch ", "tap ")) for each in fields.get("actions", ())
+            )
+            self._lead_in.clear()
+        elif event == "plan.rejected":
+            self._to_do = False
+        told = list(self._news(ts, event, fields))
+        if self._open is None:
+            self._lead_in += told
+            return told
+        if dark_kw is not None:
+            self._open.supply_changed(ts, dark_kw)
+        told = [replace(entry, outage=self._open.id) for entry in told]
+        for entry in told:
+            self._open.add(entry)
+        return told
+
+    def _news(self, ts: float, event: str, fields: Fields) -> Iterator[Entry]:
+        """The same plan is made again each step while it waits, and is told once."""
+        if event in ("step.started", "disturbance.seen") or (event == "plan.ready" and self._is_new(fields)):
+            self._last_said = {"supply.changed": self._last_said.get("supply.changed")}
+        gist = {
+            "plan.ready": fields.get("actions"),
+            "plan.withheld": fields.get("reason"),
+            "plan.failed": fields.get("reason"),
+            "supply.changed": (fields.get("served_kw"), fields.get("dark_kw")),
+        }
+        if event in gist:
+            if self._last_said.get(event) == gist[event]:
+                return
+            self._last_said[event] = gist[event]
+        if self._open or event != "plan.ready" or fields.get("actions"):
+            yield from entries(ts, event, fields)
+
+    def _is_new(self, plan: Fields) -> bool:
+        return self._last_said.get("plan.ready") != plan.get("actions")
+
+    def _begin(self, ts: float, name: str) -> None:
+        lead_in = list(self._lead_in) if "step.started" in self._under_way else []
+        self._open = Outage(name, ts, entries=[replace(entry, outage=name) for entry in lead_in])
+        self.outages.append(self._open)
+        self._lead_in.clear()
+        self._to_do = self._summed_up_kw = None
+
+    def _rest(self, now: float) -> Outage | None:
+        """The outage, if it has now ended, or has been restored as far as it can be for the present."""
+        outage = self._open
+        if outage is None or self._under_way:
+            return None
+        # A reported fault may await leave to be isolated, and has then yet to make anything dark.
+        if not outage.dark_kw and (outage.interrupted_kw or not self._to_do):
+            outage.ended, self._open = now, None
+            return outage
+        if self._to_do is False and self._summed_up_kw != outage.dark_kw:
+            self._summed_up_kw = outage.dark_kw
+            outage.came_to_rest()
+            return outage
+        return None
