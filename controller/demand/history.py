@@ -40,6 +40,7 @@ class SupplyHistory:
         self._fused: frozenset[str] = frozenset()
         self.fuse_of: Mapping[str, str] = {}
         """The loads behind a fuse that has cleared a fault, each with the faulted element."""
+        self._in_outage = state.memory.outage
         self.served_kw = 0.0
         self.dark_kw = 0.0
         """Known to be without supply, less what the model itself leaves so."""
@@ -79,8 +80,9 @@ class SupplyHistory:
         memory = self._memory
         if watching and self._state.control.restore_within_s:
             memory.watched_at = self._state.now
-        if not memory.outage and not memory.openings:
+        if self._in_outage and not memory.outage and not self.dark_kw:
             memory.demand = {}
+        self._in_outage = memory.outage
 
     def overdue(self) -> set[int]:
         """The blocks that have been dark for `restore_within_s`, with no restoration going on since."""

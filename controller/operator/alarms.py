@@ -151,14 +151,11 @@ def _at_rest(state: State) -> Iterator[Condition]:
         yield "lockout", name, f"{name} is locked out, and no known fault explains it."
     for name in status.open_phase:
         yield "open_phase", name, f"{name} has a phase open. Nothing more is fed through it."
-    if not (memory.zones or memory.reported or reclosing):
-        for name in memory.spent & status.closed:
-            if state.grid.ends(name)[0] in status.energised and state.telemetry.value(name, "fault_seen"):
-                yield (
-                    "indicator",
-                    name,
-                    f"The fault indicator of {name} is lit. It is no evidence until it resets.",
-                )
+    normal = state.grid.normal
+    troubled = [feed for feed, block in normal.enters.items() if block in status.faulted or feed in reclosing]
+    for name in (memory.spent & status.closed).difference(troubled, *map(normal.above, troubled)):
+        if state.grid.ends(name)[0] in status.energised and state.telemetry.value(name, "fault_seen"):
+            yield "indicator", name, f"The indicator of {name} is lit. It is no evidence until it resets."
     for name in (*status.substations, *status.forming()):
         if (other := status.energised[block_of[name]]) != name and not _meshed(state, name, other):
             yield "sources_joined", name, f"{name} is joined to {other}."

@@ -147,9 +147,8 @@ class Disturbance:
         return max(reading.since, self._memory.moved_at.get(device, 0.0)) if reading else self._state.now
 
     def _before(self, one: str, other: str, by_s: float) -> bool:
-        """Whether we saw the one open first, by more than this."""
-        seen = self._memory.opened_at
-        return seen.get(one, math.inf) < seen.get(other, -math.inf) - by_s
+        """Whether we saw the one open, and the other is not known to have done so until this much later."""
+        return self._memory.opened_at.get(one, math.inf) < self._times[other] - by_s
 
     def _areas_that_let_go(self) -> set[int]:
         """Those that have just gone dark, and in which nearly every switch has opened. No crew does that."""

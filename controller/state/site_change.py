@@ -9,7 +9,8 @@ class SiteChange:
         memory = self._memory = state.memory
         held = any(opening.held for opening in memory.openings)
         standing = held or memory.reported or memory.zones or memory.tags
-        if standing and (memory.layout not in ("", state.grid.layout) or self.unknown_elements()):
+        # The first format kept no digest, so only a name that has gone can show an edit.
+        if standing and (memory.layout != state.grid.layout if memory.layout else self.unknown_elements()):
             self.doubt("site_changed", "the model or its switches changed while a fault, tag or hold stood")
         memory.layout = state.grid.layout
 

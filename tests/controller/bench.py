@@ -46,22 +46,22 @@ START = 1_800_000_000.0
 def _opened(keys):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "ring.dss"
-        path.write_text(MODEL)
-        site = {"version": 1, "name": "ring", "feeder": {"model": path, "switchable_loads": ["load.*"]}}
-        site |= json.loads(keys)
+        site = {"version": 1, "name": "ring"} | json.loads(keys)
+        path.write_text(MODEL.replace("Open Line.tie", site.pop("model", "") + "\nOpen Line.tie"))
+        site["feeder"] = {"model": path, "switchable_loads": ["load.*"]} | site.get("feeder", {})
         site["control"] = {"step_s": STEP_S, "horizon": 2} | site.get("control", {})
         feeder, flow = open_site(Site.model_validate(site))
     return feeder, Planner(feeder, flow, timer=lambda: 0.0)
 
 
-def forged(*actions, verified=True):
+def forged(*actions, verified=True, interrupted=()):
     """A plan that no planner made. Each action is "verb device", with a mode after a start."""
     made = []
     for text in actions:
         verb, device, *mode = text.split()
         stage = Stage.OPEN if verb in ("open", "stop") else Stage.ENERGISE
         made.append(Action(device, verb, stage, *mode))
-    step = Step(tuple(made), (), (), 0.0, {}, {}, {}, verified)
+    step = Step(tuple(made), (), (), 0.0, {}, {}, {}, verified, interrupted=interrupted)
     return Plan("ring", "optimal", 0.0, STEP_S, (step,), (), Timing())
 
 
@@ -69,7 +69,7 @@ class Bench:
     """Devices obey at once and report every few seconds, unless `stuck` or `silent`."""
 
     def __init__(self, mode="automatic", indicators=True, listen=True, **site):
-        self.feeder, self._planner = _opened(json.dumps(site))
+        self.edit(**site)
         extras = {"fault_seen": False, "lockout": False} if indicators else {}
         self.devices = {
             **{name: {"closed": name != "line.tie", **extras} for name in self.feeder.switches},
@@ -85,6 +85,10 @@ class Bench:
         self.restart()
         if listen:
             self.run(6)
+
+    def edit(self, **site):
+        """The site file, for the next start. `model` is added to the model, and `feeder` to its table."""
+        self.feeder, self._planner = _opened(json.dumps(site))
 
     def restart(self, mode=None):
         self._due.clear()
@@ -107,6 +111,13 @@ class Bench:
 
     def fault_in_b(self):
         self.lock_out("line.ab", "line.head", "line.ab")
+
+    def isolated_fault_in_b(self):
+        """Both of b's switches are open, c is dead and not held, and the next plan is the test's to give."""
+        self.answering = False
+        self.fault_in_b()
+        offer(self, "open line.bc")
+        return self
 
     def outage(self, element, **what):
         self.tell(events.Outage(element, self.now, **what))
@@ -205,7 +216,7 @@ def await_request(bench):
     bench.run(90, lambda: len(bench.all(PlanRequest)) > asked)
 
 
-def offer(bench, *actions, verified=True):
+def offer(bench, *actions, **step):
     await_request(bench)
-    bench.answer(forged(*actions, verified=verified))
+    bench.answer(forged(*actions, **step))
     return bench

@@ -110,7 +110,7 @@ def test_an_outage_that_came_while_it_was_down_is_restored():
     assert bench.view.served_kw == 800
 
 
-@pytest.mark.parametrize(("change", "text"), [({"version": 2}, "newer"), ({"step": "x"}, "damaged at step")])
+@pytest.mark.parametrize(("change", "text"), [({"version": 3}, "newer"), ({"step": "x"}, "damaged at step")])
 def test_a_saved_state_that_cannot_be_read_is_refused(change, text):
     bench = Bench()
     bench.memory |= change

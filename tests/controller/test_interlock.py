@@ -1,9 +1,11 @@
 """A planner gone wrong offers one bad command for each rule, and only that rule stands in its way."""
 
+from dataclasses import replace
+
 import pytest
 
 from ssr.controller.switching import interlock
-from tests.controller.bench import GRID, UNITS, Bench, await_request, islanded, offer
+from tests.controller.bench import GRID, UNITS, Bench, await_request, forged, islanded, offer
 
 CASES = {}
 
@@ -17,11 +19,7 @@ def case(rule):
 
 def outage():
     """The fault in b is isolated and c is dead, so closing the tie is the right thing to do."""
-    bench = Bench(generator=UNITS)
-    bench.answering = False
-    bench.fault_in_b()
-    bench.set("line.bc", closed=False)
-    return bench
+    return Bench(generator=UNITS).isolated_fault_in_b()
 
 
 @case(interlock.keeps_faults_dead)
@@ -33,14 +31,17 @@ def a_faulted_block():
 @case(interlock.keeps_faults_dead)
 def a_fault_behind_a_switch_of_unknown_position():
     bench = outage()
+    bench.run(1)
     bench.set("line.bc", quality="bad")
+    offer(bench)
     return offer(bench, "close line.tie")
 
 
 @case(interlock.keeps_faults_dead)
 def a_unit_started_onto_a_fault():
-    bench = outage()
-    bench.set("line.bc", closed=True)
+    bench = Bench(generator=UNITS)
+    bench.answering = False
+    bench.fault_in_b()
     return offer(bench, "start gen forming")
 
 
@@ -67,9 +68,7 @@ def a_tag_behind_a_switch_of_unknown_position():
     bench = Bench()
     bench.answering = False
     bench.lock_out("line.head", "line.head")
-    bench.set("line.ab", closed=False)
-    bench.set("line.ad", closed=False)
-    bench.run(1)
+    offer(bench, "open line.ab", "open line.ad").run(0.5)
     bench.ask("reset", element="bus.a")
     bench.outage("bus.b", tagged=True)
     bench.set("line.ab", quality="stale")
@@ -176,13 +175,90 @@ def a_second_pickup_within_a_step():
     return offer(islanded(), "close line.bc")
 
 
+@case(interlock.adds_no_inhibited_load)
+def a_section_behind_a_hot_line_tag():
+    bench = Bench()
+    bench.set("line.ad", hot_line=True)
+    return offer(bench.isolated_fault_in_b(), "close line.tie")
+
+
+@case(interlock.adds_no_inhibited_load)
+def a_load_on_a_substation_that_sheds():
+    bench = Bench().isolated_fault_in_b()
+    await_request(bench)
+    bench.answer(replace(forged("open load.d"), relief=("overload",)))
+    bench.run(0.5)
+    await_request(bench)
+    bench.set(GRID, load_shed=True)
+    return offer(offer(bench), "close load.d")
+
+
+@case(interlock.adds_no_inhibited_load)
+def a_substation_that_has_only_just_come_back():
+    bench = Bench()
+    bench.answering = False
+    bench.set(GRID, live=False)
+    offer(offer(bench, "open line.head"))
+    bench.set(GRID, live=True)
+    return offer(bench, "close line.head")
+
+
+def transfer(*actions, tag=None, **control):
+    """With a fault on a's own load, so that there is an outage; c is to move from b to d."""
+    bench = Bench(control=control)
+    bench.answering = False
+    if tag:
+        bench.outage(tag, tagged=True)
+    bench.outage("load.a", faulted=True)
+    return offer(bench, "open line.bc", *actions, interrupted=(bench.feeder.block_of["bus.c"],))
+
+
+@case(interlock.moves_live_load_only_with_a_way_back)
+def a_live_transfer_that_the_site_does_not_allow():
+    return transfer("close line.tie")
+
+
+@case(interlock.moves_live_load_only_with_a_way_back)
+def a_live_transfer_of_a_tagged_section():
+    return transfer("close line.tie", tag="bus.c", live_transfers=True)
+
+
+@case(interlock.moves_live_load_only_with_a_way_back)
+def a_live_transfer_with_no_closing():
+    return transfer(live_transfers=True)
+
+
+@case(interlock.breaks_no_current_with_a_dead_break)
+def a_dead_break_switch_that_would_make_load():
+    return offer(Bench(feeder={"dead_break_switches": ["line.tie"]}).isolated_fault_in_b(), "close line.tie")
+
+
+@case(interlock.breaks_no_current_with_a_dead_break)
+def a_dead_break_switch_that_would_break_load():
+    bench = Bench(feeder={"dead_break_switches": ["line.bc"]})
+    bench.answering = False
+    bench.outage("bus.c", faulted=True)
+    return offer(bench, "open line.bc")
+
+
+@case(interlock.operates_only_free_devices)
+def a_manual_switch():
+    return offer(Bench(feeder={"manual_switches": ["line.tie"]}).isolated_fault_in_b(), "close line.tie")
+
+
+def test_a_sound_live_transfer_passes():
+    bench = transfer("close line.tie", live_transfers=True)
+    bench.run(1)
+    assert bench.sent == ["open line.bc", "close line.tie"]
+
+
 def test_every_rule_has_a_case():
     assert {rule for rule, _ in CASES.values()} == set(interlock.RULES)
 
 
 def test_the_right_command_passes():
     bench = offer(outage(), "close line.tie")
-    assert bench.sent == ["close line.tie"]
+    assert bench.sent == ["open line.bc", "close line.tie"]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -192,7 +268,7 @@ def test_the_command_is_withheld(name):
     (refusal,) = bench.logged("command.withheld")
     assert refusal["rule"] == rule.__name__
     assert bench.logged("plan.ready")[-1]["plan"] == refusal["plan"]
-    assert f"{refusal['action']} {refusal['device']}" not in bench.sent
+    assert all(sent["plan"] != refusal["plan"] for sent in bench.logged("command.sent"))
 
 
 @pytest.mark.parametrize("name", CASES)

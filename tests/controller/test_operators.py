@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from ssr.controller import events
-from ssr.controller.outputs import Answer
+from ssr.controller.outputs import Answer, Log
 from tests.controller.bench import GRID, UNITS, Bench, forged
 
 
@@ -68,7 +68,7 @@ def test_a_plan_with_nothing_to_do_now_needs_approval_only_if_it_is_waiting(wait
     bench = Bench("advisory")
     bench.answering = False
     bench.fault_in_b()
-    bench.run(5)
+    bench.run(6)
     bench.answer(replace(forged(), steps=forged().steps + forged("open line.bc").steps, waiting=waiting))
     assert bench.view.activity == activity
 
@@ -129,3 +129,89 @@ def test_resetting_a_switch_never_clears_the_fault_beside_it():
     assert bench.view.faults
     assert bench.ask("reset", element="bus.b").ok
     assert not bench.view.faults
+
+
+def test_the_operators_name_is_on_each_record_of_a_request_and_on_no_other():
+    bench = Bench()
+    bench.ask("tag", element="bus.c", by="night shift")
+    bench.fault_in_b()
+    bench.run(30)
+    assert bench.logged("tag.placed") == [{"element": "bus.c", "by": "operator", "operator": "night shift"}]
+    assert [log.event for log in bench.all(Log) if "operator" in log.fields] == [
+        "tag.placed",
+        "request.answered",
+    ]
+
+
+def test_the_outage_management_system_cannot_lift_an_operators_tag():
+    bench = Bench()
+    bench.ask("tag", element="bus.c")
+    bench.outage("bus.c", tagged=False)
+    assert bench.view.tags == ("bus.c",)
+    assert bench.ask("release", element="bus.c").ok and not bench.view.tags
+
+
+def test_a_rejected_plan_stays_rejected_through_a_restart_until_something_changes():
+    bench = proposing()
+    rejected = bench.plan_id
+    assert not bench.ask("reject", plan="other").ok and bench.ask("reject", plan=rejected).ok
+    assert not bench.ask("approve", plan=rejected).ok
+    bench.restart()
+    bench.run(60)
+    assert (bench.plan_id, bench.view.activity) == (rejected, "watching")
+    assert {group.kind for group in bench.view.unserved} == {"fault", "rejected"}
+    bench.outage("load.a", tagged=True)
+    bench.run(5)
+    assert bench.view.activity == "awaiting_approval"
+
+
+def test_a_section_dark_for_too_long_needs_approval_and_the_rest_carries_on():
+    bench = Bench(control={"restore_within_s": 100})
+    bench.set("line.bc", closed=False)
+    bench.run(110)
+    bench.ask("release", element="line.bc")
+    bench.run(30)
+    assert (bench.sent, bench.view.activity) == ([], "awaiting_approval")
+    bench.lock_out("line.head", "line.head", "line.ad")
+    bench.run(30)
+    assert (bench.view.served_kw, bench.view.activity) == (300, "awaiting_approval")
+    assert bench.ask("approve", plan=bench.view.plan_id).ok
+    bench.run(10)
+    assert bench.view.served_kw == 600
+
+
+def test_the_time_dark_counts_from_when_the_controller_last_watched():
+    bench = Bench(control={"restore_within_s": 100})
+    bench.run(20)
+    bench.silent = set(bench.devices)
+    bench.fault_in_b()
+    bench.silent.clear()
+    bench.now += 200
+    bench.restart()
+    bench.run(30)
+    assert (bench.sent, bench.view.activity) == (["open line.bc"], "awaiting_approval")
+
+
+def test_an_entered_position_stands_for_a_silent_switch_until_it_reports():
+    bench = Bench()
+    assert "reports its own" in bench.ask("position", element="line.tie", closed=False).text
+    bench.silent.add("line.tie")
+    bench.run(40)
+    bench.lock_out("line.head", "line.head", "line.ab", "line.bc")
+    bench.run(30)
+    assert bench.view.served_kw == 300
+    assert bench.ask("position", element="line.tie", closed=False).ok
+    bench.run(10)
+    assert bench.view.served_kw == 700 and "line.tie" in bench.view.locked
+    bench.silent.clear()
+    bench.run(5)
+    assert "line.tie" not in bench.view.locked
+
+
+def test_a_manual_switch_entered_open_under_load_holds_its_section():
+    bench = Bench(feeder={"manual_switches": ["line.bc"]})
+    del bench.devices["line.bc"]
+    bench.run(40)
+    assert bench.ask("position", element="line.bc", closed=False).ok
+    bench.run(30)
+    assert not bench.sent and set(bench.view.holds) == {"bus.c"}

@@ -57,7 +57,7 @@ def test_nothing_is_sent_while_a_recloser_is_at_work():
 
 def test_with_no_lockout_report_it_waits_for_quiet():
     bench = Bench()
-    bench.set("line.ab", closed=False, fault_seen=True)
+    bench.set("line.ab", closed=False, fault_seen=True, lockout=None)
     bench.run(SETTLE_S - 0.5)
     assert (bench.view.activity, bench.sent) == ("settling", [])
     bench.run(10)
@@ -99,7 +99,7 @@ def test_an_indicator_that_lights_after_denying_the_fault_moves_it():
     bench = Bench()
     bench.stuck.add("line.bc")
     bench.fault_in_b()
-    bench.run(3, lambda: bench.sent)
+    bench.run(10, lambda: bench.sent)
     assert set(bench.view.faults) == {"bus.b"}
     bench.set("line.bc", fault_seen=True)
     bench.stuck.clear()
@@ -117,7 +117,7 @@ def test_an_awaited_indicator_is_still_awaited_after_a_gap(gap, gap_s, reset, zo
     bench.run(1)
     bench.silent.add("line.bc")
     bench.fault_in_b()
-    bench.run(1, lambda: bench.view.faults)
+    bench.run(10, lambda: bench.view.faults)
     bench.silent = set(bench.devices)
     if gap == "broker":
         bench.tell(BrokerLink(False))
@@ -252,14 +252,15 @@ def test_a_trip_does_not_explain_an_opening_that_came_before_it(indicators):
     assert bench.sent == ["close line.ab"]
 
 
-def test_a_switch_that_opens_in_a_reclosers_dead_time_is_no_crews_doing():
+@pytest.mark.parametrize(("cause", "sent"), [("loss_of_voltage", ["close line.tie"]), (None, [])])
+def test_a_switch_that_opens_in_a_reclosers_dead_time_must_say_why(cause, sent):
     bench = Bench()
     for name, closed in (("line.ab", False), ("line.bc", False), ("line.ab", True)):
-        bench.set(name, closed=closed)
+        bench.set(name, closed=closed, trip_cause=cause if name == "line.bc" else None)
         bench.run(2)
     bench.fault_in_b()
     bench.run(20)
-    assert bench.sent == ["close line.tie"]
+    assert bench.sent == sent
 
 
 def test_a_crews_section_stays_dead_through_an_outage_elsewhere():
@@ -298,14 +299,15 @@ def black_out(bench):
             bench.set(name, closed=False)
 
 
-def test_a_blackout_is_held_until_a_report_gives_it_a_cause():
-    bench = Bench(indicators=False)
+@pytest.mark.parametrize(("first_start", "served_kw"), [(True, 800), (False, 0)])
+def test_only_at_a_first_start_does_a_late_report_explain_a_blackout(first_start, served_kw):
+    bench = Bench(indicators=False, listen=not first_start)
     black_out(bench)
     bench.run(30)
     assert not bench.sent and bench.active("hold")
     bench.outage("bus.b", faulted=True)
     bench.run(30)
-    assert bench.view.served_kw == 800 and not bench.active("hold")
+    assert bench.view.served_kw == served_kw and bool(bench.active("hold")) != first_start
 
 
 def test_a_crew_that_opens_the_only_closed_switch_is_not_taken_for_a_blackout():
@@ -335,7 +337,7 @@ def test_it_returns_to_normal_only_when_cleared_and_asked():
     assert bench.ask("return").ok
     bench.run(20)
     assert bench.sent[-2:] == ["open line.tie", "close line.bc"]
-    assert bench.view.served_kw == 1000 and not bench.view.alarms
+    assert bench.view.served_kw == 1000 and {alarm.kind for alarm in bench.view.alarms} == {"indicator"}
 
 
 def test_an_island_is_stopped_before_the_grid_takes_its_load():
@@ -352,14 +354,24 @@ def test_an_island_is_stopped_before_the_grid_takes_its_load():
 
 
 def test_the_wait_for_a_return_runs_from_the_substations_report():
-    bench = Bench(generator=UNITS, control={"return_after_s": 20})
+    bench = Bench(generator=UNITS, control={"return_after_s": 20, "auto_return": True})
     bench.set(GRID, live=False)
     bench.run(40)
     bench.set(GRID, live=True)
     bench.run(19.5)
-    assert "another 1 s" in bench.ask("return").text
+    assert not bench.logged("return.started")
     bench.run(0.5)
+    assert bench.logged("return.started") == [{"by": "auto_return"}]
+
+
+def test_an_operators_return_does_not_wait_for_the_substation():
+    bench = Bench(generator=UNITS, control={"return_after_s": 600})
+    bench.set(GRID, live=False)
+    bench.run(40)
+    bench.set(GRID, live=True)
     assert bench.ask("return").ok
+    bench.run(60)
+    assert set(bench.view.energised.values()) == {GRID} and bench.view.served_kw == 1000
 
 
 def test_a_return_leaves_running_a_unit_that_we_did_not_start():

@@ -118,3 +118,54 @@ def test_events_come_back_from_json_as_they_were():
         events.Meter("load.a", 1.0, False),
     ):
         assert events.event_from_json(json.loads(json.dumps(events.event_to_json(event)))) == event
+
+
+def test_a_clock_that_is_set_back_makes_its_device_unknown_and_is_then_followed():
+    bench = Bench()
+    bench.silent.add("line.bc")
+    seen = []
+    for _ in range(4):
+        bench.tell(events.Report("line.bc", bench.now - 3600, closed=False))
+        bench.run(2)
+        seen.append(
+            ("line.bc" in bench.view.closed, "line.bc" in bench.view.unknown, bool(bench.active("clock")))
+        )
+    assert seen == [(True, False, False), (False, True, True), (False, False, True), (False, False, True)]
+    bench.run(5)
+    assert bench.active("hold") == {"line.bc"}
+    bench.restart()
+    bench.tell(events.Report("line.bc", bench.now - 3600, closed=False))
+    assert "line.bc" not in bench.view.unknown
+    bench.tell(events.Report("line.bc", bench.now, closed=True))
+    assert "line.bc" in bench.view.closed
+
+
+def test_a_backlog_of_old_reports_is_no_new_clock():
+    bench = Bench()
+    for age_s in range(25, 5, -1):
+        bench.tell(events.Report("line.bc", bench.now - age_s, closed=False))
+    assert "line.bc" in bench.view.closed
+
+
+def test_news_of_a_trip_that_is_given_once_is_not_lost_in_the_next_report():
+    bench = Bench(indicators=False)
+    bench.tell(events.Report("line.ab", bench.now, closed=False, lockout=True, trip_cause="load_shed"))
+    bench.devices["line.ab"]["closed"] = False
+    bench.run(30)
+    assert [opening.cause for opening in bench.view.openings] == ["load_shed"]
+
+
+def test_a_hot_line_tag_stands_until_it_is_plainly_reported_off():
+    bench = Bench()
+    bench.set("line.ad", hot_line=True)
+    bench.set("line.ad", hot_line=None)
+    bench.tick()
+    bench.restart()
+    bench.tell(events.Report("line.ad", bench.now, closed=True, hot_line=False, quality="bad"))
+    bench.run(10)
+    bench.fault_in_b()
+    bench.run(30)
+    assert bench.view.served_kw == 500
+    bench.set("line.ad", hot_line=False)
+    bench.run(5)
+    assert bench.view.served_kw == 800

@@ -4,6 +4,8 @@ import re
 from typing import get_args
 
 from ssr.controller.operator.status import Activity
+from ssr.controller.operator.unserved import REMEDIES
+from ssr.controller.outage import causes
 from ssr.controller.switching import interlock
 from ssr.controller.vocabulary import ALARMS, EVENTS
 from tests.needs import ROOT
@@ -21,6 +23,23 @@ def test_each_alarm_kind_is_in_use():
     assert all(f'"{kind}"' in SOURCE for kind in ALARMS)
 
 
-def test_the_manual_has_a_row_for_each_rule_alarm_and_activity():
-    rows = set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/operation.md").read_text(), re.MULTILINE))
-    assert rows >= {*ALARMS, *get_args(Activity), *(rule.__name__ for rule in interlock.RULES)}
+def rows(page):
+    """The first cell of each row that begins with a name, with the cells after it."""
+    text = (ROOT / "docs" / page).read_text()
+    return {
+        name: rest.split(" | ") for name, rest in re.findall(r"^\| `(\w+)` \| (.*) \|$", text, re.MULTILINE)
+    }
+
+
+def test_the_manual_has_a_row_for_each_rule_alarm_reason_and_activity():
+    assert rows("alarms.md").keys() >= {*ALARMS, *REMEDIES, *get_args(Activity)}
+    assert rows("reference/interlock.md").keys() >= {rule.__name__ for rule in interlock.RULES}
+
+
+def test_the_manuals_table_of_causes_is_the_codes():
+    table = [
+        (name, cells[1], cells[2].startswith("Held"))
+        for name, cells in rows("operation.md").items()
+        if len(cells) == 3
+    ]
+    assert table == [(rule.name, f"`{rule.cause}`", rule.holds) for rule in causes.RULES]
