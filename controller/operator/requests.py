@@ -47,6 +47,7 @@ class Requests:
 
     def take(self, request: Request) -> None:
         state, memory = self._state, self._memory
+        self._parts.settling.look()  # A request is judged on all the reports that came before it.
         state.asked_by = {"operator": request.by} if request.by else {}
         try:
             if request.retained:
@@ -108,7 +109,6 @@ class Requests:
 
     def _approve(self, request: Request) -> str:
         approvals, plan = self._parts.cycles.approvals, request.plan
-        self._parts.settling.look()
         if approvals.given and approvals.given.plan == plan:
             return f"plan {plan} is already approved"
         offer = approvals.awaited

@@ -24,22 +24,20 @@ def test_each_alarm_kind_is_in_use():
 
 
 def rows(page):
-    """The first cell of each row that begins with a name, with the cells after it."""
-    text = (ROOT / "docs" / page).read_text()
-    return {
-        name: rest.split(" | ") for name, rest in re.findall(r"^\| `(\w+)` \| (.*) \|$", text, re.MULTILINE)
-    }
+    lines = (ROOT / "docs" / page).read_text().splitlines()
+    return [line.strip("| ").split(" | ") for line in lines if line.startswith("| `")]
 
 
-def test_the_manual_has_a_row_for_each_rule_alarm_reason_and_activity():
-    assert rows("alarms.md").keys() >= {*ALARMS, *REMEDIES, *get_args(Activity)}
-    assert rows("reference/interlock.md").keys() >= {rule.__name__ for rule in interlock.RULES}
+def names(page):
+    return {name for cells in rows(page) for name in re.findall(r"`(\w+)`", cells[0])}
+
+
+def test_the_manual_has_a_row_for_each_alarm_rule_reason_and_activity():
+    assert names("alarms.md") == set(ALARMS)
+    rules = (rule.__name__ for rule in interlock.RULES)
+    assert names("reference/interlock.md") - {"activity", "kind"} == {*rules, *REMEDIES, *get_args(Activity)}
 
 
 def test_the_manuals_table_of_causes_is_the_codes():
-    table = [
-        (name, cells[1], cells[2].startswith("Held"))
-        for name, cells in rows("operation.md").items()
-        if len(cells) == 3
-    ]
-    assert table == [(rule.name, f"`{rule.cause}`", rule.holds) for rule in causes.RULES]
+    table = [(row[0], row[2], row[3].startswith("Held")) for row in rows("operation.md") if len(row) == 4]
+    assert table == [(f"`{rule.name}`", f"`{rule.cause}`", rule.holds) for rule in causes.RULES]
