@@ -15,35 +15,38 @@ _DATABASE_COMPANIONS = ("-wal", "-shm", "-journal")
 
 
 def check_outputs(feeder: Feeder, *targets: Path | None, inputs: Iterable[Path] = ()) -> None:
-    """Refuse, before any work is done, to write over what the site or its model reads.
+    """Refuse, before any work is done, outputs that cannot be written or that would lose something.
 
-    `inputs` are the command's other files, and folders whose files are all inputs. A journal is spared
-    wherever it is. Files are compared as the disk knows them, so a link or a second name hides nothing.
+    `inputs` are the command's other files, and folders whose files are all inputs. What a controller has
+    stored is spared wherever it is.
     """
-    files = [*feeder.site.files, *feeder.network.files]
-    for path in inputs:
-        files += path.iterdir() if path.is_dir() else [path]
-    read = {_identity(path): path for path in files}
+    files = [target for target in targets if target and not _is_stream(target)]
+    spare_inputs(feeder, *files, inputs=inputs)
     written = set()
-    for target in filter(None, targets):
-        if os.path.isdir(target):  # noqa: PTH112 (Path.is_dir raises for a name that is too long)
-            raise InputError(f"{target}: cannot be written: it is a folder")
-        if _is_stream(target):
-            continue
-        identity = _identity(target)
-        if identity in read:
-            alias = "" if read[identity].absolute() == target.absolute() else f" as {read[identity]}"
-            raise InputError(f"{target}: is an input{alias}, and would be overwritten; choose another name")
-        if _is_database(_real(target)):
+    for target in files:
+        real = _real(target)
+        if os.path.isdir(real) or not os.path.isdir(real.parent):  # noqa: PTH112 (is_dir may raise)
+            raise InputError(f"{target}: cannot be written: it is a folder, or its own folder is missing")
+        if _is_stored_state(real):
             raise InputError(
                 f"{target}: is part of a journal or other database, and would be overwritten; "
                 "choose another name"
             )
-        if identity in written:
+        if _identity(target) in written:
             raise InputError(f"{target}: is named for two outputs; give each its own file")
-        if not os.path.isdir(_real(target).parent):  # noqa: PTH112
-            raise InputError(f"{target}: cannot be written: there is no such folder")
-        written.add(identity)
+        written.add(_identity(target))
+
+
+def spare_inputs(feeder: Feeder, *targets: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuse to write over what the site or its model reads. A link or a second name hides nothing."""
+    files = [*feeder.site.files, *feeder.network.files]
+    for path in inputs:
+        files += path.iterdir() if path.is_dir() else [path]
+    read = {_identity(path): path for path in files}
+    for target in targets:
+        if found := read.get(_identity(target)):
+            alias = "" if found.absolute() == target.absolute() else f" as {found}"
+            raise InputError(f"{target}: is an input{alias}, and would be overwritten; choose another name")
 
 
 def write_file(path: Path, data: bytes) -> None:
@@ -93,7 +96,7 @@ def _identity(path: Path) -> tuple[int, int] | Path:
     return status.st_dev, status.st_ino
 
 
-def _is_database(path: Path) -> bool:
+def _is_stored_state(path: Path) -> bool:
     for name in {path.name.removesuffix(suffix) for suffix in ("", *_DATABASE_COMPANIONS)}:
         with suppress(OSError), (path.parent / name).open("rb") as file:
             if file.read(len(_DATABASE)) == _DATABASE:

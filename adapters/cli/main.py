@@ -1,5 +1,6 @@
 """The entry point. A subcommand's module is imported only when it is asked for, so each starts quickly."""
 
+import errno
 import importlib.metadata
 import io
 import os
@@ -51,6 +52,11 @@ def main() -> None:
     except InputError as error:
         for problem in error.problems:
             print(f"error: {printable(problem)}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        if error.errno not in (errno.ENAMETOOLONG, errno.ELOOP):
+            raise
+        print(f"error: {printable(str(error.filename)):.200}: {error.strerror}", file=sys.stderr)
         sys.exit(2)
 
 

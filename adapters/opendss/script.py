@@ -4,6 +4,7 @@ OpenDSS still parses every definition. We only follow the files, because its own
 and encoding, and leave out the commands that would write, draw or run through time.
 """
 
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -115,7 +116,7 @@ class Script:
             raise InputError(*self._problems)
 
     def _read(self, path: Path) -> None:
-        if (real := path.resolve()) in self._reading:
+        if (real := Path(os.path.realpath(path))) in self._reading:
             raise InputError(f"{self._where}: {path.name} redirects to itself, directly or through others")
         text = read_text(path, MAX_BYTES)
         self._reading.append(real)
