@@ -9,11 +9,14 @@ ANSWERS = {"hold": "release", "fault": "reset", "given_up": "reset", "lockout": 
 
 
 def patrol(rig):
-    """Crews withdraw and report where the faults really are. Return what is left dark even then."""
+    """Crews withdraw, and an operator enters where the faults really are. Return what is left dark even then."""
     truth = rig.truth
     rig.inject(events.Clear())
-    for name in list(truth.faults):
-        rig.inject(events.Fault(element=name, reported=True))
+    for alarm in rig.status["alarms"]:
+        if alarm["kind"] == "fault":
+            rig.ask("reset", element=alarm["element"])
+    for name in truth.faults:
+        rig.ask("fault", element=name)
     for steps in ROUNDS:
         _answer_alarms(rig)
         if rig.run(steps, lambda: not any(left_dark(rig, unaided=False))):

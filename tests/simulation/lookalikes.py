@@ -3,6 +3,7 @@
 Each is only a candidate. The referee plays it, and accepts it if the messages come out the same.
 """
 
+from ssr.adapters.simulator.switchgear import RESET_STEPS
 from ssr.config import field_events as events
 
 HAZARDS = (
@@ -41,7 +42,12 @@ def lookalikes(witness, finding):
 
 
 def _other_faults(witness, fault):
-    gather_s = witness.site.control.gather
+    gather_s, model = witness.site.control.gather, witness.truth.model
+    lost = [events.Supply(at_s=fault.at_s, element=name, live=False) for name in model.substations]
+    reset_s = RESET_STEPS * witness.site.control.step_s
+    lost += [events.UnitTrip(at_s=fault.at_s, element=name, for_s=reset_s) for name in model.machines]
+    for event in lost:
+        yield "it looked like the loss of a source", {id(fault): [event]}
     for other in witness.events:
         if isinstance(other, events.Indicator) and other.element in witness.truth.model.switches:
             if other.defect == "missing" or (other.defect == "late" and other.delay_s > gather_s):
@@ -60,7 +66,7 @@ def _other_openings(witness, opening):
     ]
     if opening.element not in witness.field.indicating and all(shed is opening for shed in sheds):
         for bus in _buses(witness, opening.element):
-            fault = events.Fault(at_s=opening.at_s, element=bus, recloses=0)
+            fault = events.Fault(at_s=opening.at_s, element=bus, recloses=0, passing=True)
             yield "it looked like a fault", {id(opening): [fault]}
 
 

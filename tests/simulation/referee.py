@@ -74,10 +74,10 @@ class Referee:
         elif action == "return":
             self.witness.do("ask_return")
 
-    def hear_command(self, device, command, now, arrives):
+    def hear_command(self, device, command, now):
         for text in (*self._procedure(device, command, now), *self._spacing(device, command)):
             self._breaches.append(f"{command['id']}: {command['action']} {device} {text}")
-        self.witness.do("command", device, command, now, arrives)
+        self.witness.do("command", device, command)
 
     def _hear(self, device, report, now):
         jumps = any(isinstance(event, events.Comms) and event.clock_offset_s for event in self.witness.events)
@@ -148,7 +148,7 @@ def _unforeseeable(witness, finding):
 def _last_to_blame(witness, finding):
     """A slow device's harm may have needed a later command too, which was given knowing more."""
     for place in range(finding.found, finding.sent, -1):
-        is_command = witness.record[place][0] == "command"
+        is_command = witness.record[place][0] == "deliver"
         if is_command and not _suffers(witness.retold({}, finding.found, without=place), finding):
             return place
     return finding.sent

@@ -119,9 +119,7 @@ class Rig:
 
     def crew_step(self, device, action):
         """A crew does what the plan asks, and an operator enters it. It is judged as a command would be."""
-        self.witness.do(
-            "command", device, {"id": f"crew-{next(self._requests)}", "action": action}, self.now, False
-        )
+        self.witness.do("command", device, {"id": f"crew-{next(self._requests)}", "action": action})
         self.inject(Manual(element=device, closed=action == "close"))
         return self.ask("position", element=device, closed=action == "close")
 
@@ -217,8 +215,10 @@ class Rig:
             assert f'"{command.id}"' in self._saved, f"{command.id} was not on disk before it left"
             self.commands.append(command)
             self.die_after = self.die_after and self.die_after - 1
+            self.referee.hear_command(command.device, command.to_json(), self.now)
             self.before_command(command)
-            self.referee.hear_command(command.device, command.to_json(), self.now, self.linked)
+            if self.linked:
+                self.witness.do("deliver", command.device, command.to_json(), self.now)
 
     def story(self):
         """The field's doings and the controller's log, in order of time."""

@@ -64,6 +64,7 @@ def _settings(rng, site):
             "single_phase": ["*"] if rng.random() < 0.1 else [],
             "differential": ["bus.grid"] if rng.random() < 0.5 else [],
             "loss_of_voltage": rng.choice([[]] * 8 + [["line.s?"], [some()]]),
+            "latched_targets": rng.random() < 0.2,
             "generators_feed_faults": True,
         },
     }

@@ -63,7 +63,8 @@ def command(rig, action, device):
     """From a controller that heeds nothing."""
     rig.run(0.2)
     payload = {"id": f"{action}-{device}", "action": action, "expires": rig.now + 30}
-    rig.witness.do("command", device, payload, rig.now, True)
+    rig.witness.do("command", device, payload)
+    rig.witness.do("deliver", device, payload, rig.now)
     rig.run(0.2)
 
 

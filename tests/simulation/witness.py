@@ -83,12 +83,13 @@ class Witness:
     def _ask_return(self):
         self._returning = True
 
-    def _command(self, device, payload, now, arrives):
+    def _command(self, device, payload):
         """It is judged as it leaves, as if it were obeyed at once, and again when the device moves."""
         self._commands[device, payload["id"]] = place = len(self.record) - 1
         self.findings += [Finding(*harm, place, place) for harm in self._would_do(device, payload)]
-        if arrives:
-            self.field.receive(f"command/{device}", payload, now)
+
+    def _deliver(self, device, payload, now):
+        self.field.receive(f"command/{device}", payload, now)
 
     def _watch(self):
         field, live = self.field, set(self.truth.islands)
