@@ -55,6 +55,8 @@ class Protection(Section):
     """The switches that drop out when they lose supply."""
     dropout_s: NonNegative | None = None
     """How long they wait. Default: a fifth of a step."""
+    latched_targets: bool = False
+    """Whether a relay goes on showing the cause of its last trip after an opening by hand or by command."""
     generators_feed_faults: bool = False
     """Whether a running engine, or a Generator of the model, lights the indicators between it and a fault."""
     relay_delay_s: Positive | None = None

@@ -58,7 +58,8 @@ class Switchgear:
             truth.lockouts.discard(device)
         elif device in truth.closed:
             truth.closed.remove(device)
-            truth.causes[device] = cause
+            if cause != "manual" or not self._protection.latched_targets:
+                truth.causes[device] = cause
 
     def work_by_hand(self, device: str, event: Manual) -> None:
         truth = self._truth
