@@ -9,7 +9,7 @@ ANSWERS = {"hold": "release", "fault": "reset", "given_up": "reset", "lockout": 
 
 
 def patrol(rig):
-    """Crews withdraw, and an operator enters where the faults really are. Return what is left dark even then."""
+    """Crews withdraw, and an operator enters the true faults. Return what is left dark even then."""
     truth = rig.truth
     rig.inject(events.Clear())
     for alarm in rig.status["alarms"]:
