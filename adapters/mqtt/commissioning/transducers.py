@@ -167,9 +167,12 @@ def _against_itself(gauge: _Gauge) -> str | None:
         pairs = list(zip(flow.amps, map(math.hypot, flow.kw, flow.kvar), strict=True))
     else:
         pairs = [(_mean(flow.amps), math.hypot(sum(flow.kw), sum(flow.kvar)) / gauge.phases)]
+    # One figure may be the most loaded phase's.
+    mean = _mean(gauge.model.amps)
+    unbalance = max(gauge.model.amps) / mean if len(flow.amps) == 1 and mean else 1.0
     for amps, kva in pairs:
         drawn = kva / gauge.kv
-        too_few, too_many = drawn > OWN_BAND * amps, bool(flow.kvar) and amps > OWN_BAND * drawn
+        too_few, too_many = drawn > OWN_BAND * amps, bool(flow.kvar) and amps > OWN_BAND * unbalance * drawn
         if (too_few or too_many) and abs(amps - drawn) > LEAST_AMPS:
             return f"misscaled: it reads {amps:.4g} A, but its power would draw {drawn:.4g} A"
     return None
