@@ -22,6 +22,7 @@ from ssr.adapters.logs import Throttle
 from ssr.adapters.mqtt.codecs import open_codec
 from ssr.adapters.mqtt.devices import device_kinds
 from ssr.adapters.systemd import Notifier
+from ssr.adapters.timeline.chronicle import RECORDS_RECALLED, Chronicle
 from ssr.adapters.web.metrics import Metrics
 from ssr.adapters.worker.supervisor import Worker
 from ssr.config.errors import InputError
@@ -52,7 +53,8 @@ log = structlog.get_logger()
 
 class ControlLoop:
     def __init__(self, worker: Worker, journal: Journal, clock: Clock, mode: Mode) -> None:
-        self.metrics = Metrics()
+        self.metrics, self.chronicle = Metrics(), Chronicle()
+        self.chronicle.recall(journal.recent_logs(RECORDS_RECALLED))
         self._worker, self._clock, self._mode = worker, clock, mode
         self._site = site = worker.feeder.site
         self._throttle, self._timeline, self._scribe = Throttle(), Timeline(clock), Scribe(journal)
@@ -69,7 +71,9 @@ class ControlLoop:
         self._turned = time.monotonic()
         self._stopping = False
         try:
-            self._recorder = Recorder(worker.feeder, self._timeline.now(), journal.memory, mode)
+            self._recorder = Recorder(
+                worker.feeder, self._timeline.now(), journal.memory, mode, self.chronicle
+            )
         except InputError as error:
             raise InputError(*(f"{journal.path}: {problem}" for problem in error.problems)) from None
         if journal.loss:
@@ -220,7 +224,8 @@ class ControlLoop:
         log.warning("clock.stepped", by_s=round(step_s, 3))
         now = self._timeline.now()
         await self._scribe.finish(self._recorder, now)
-        self._recorder = Recorder(self._worker.feeder, now, self._recorder.core.memory(), self._mode)
+        memory = self._recorder.core.memory()
+        self._recorder = Recorder(self._worker.feeder, now, memory, self._mode, self.chronicle)
         self._told = dict(_AT_FIRST)
         self._thinning = Thinning(self._site.control, device_kinds(self._worker.feeder))
         self._outputs.clear()

@@ -117,7 +117,12 @@ async def _open_pages(
     limit = time.monotonic() + PORT_WAIT_S
     while True:
         pages = serve(
-            address, worker.feeder, view=control.view, problems=control.problems, metrics=control.metrics
+            address,
+            worker.feeder,
+            view=control.view,
+            problems=control.problems,
+            metrics=control.metrics,
+            outages=control.chronicle.outages,
         )
         try:
             return await stack.enter_async_context(pages)

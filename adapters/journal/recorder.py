@@ -7,6 +7,7 @@ from typing import Any
 from ssr.adapters.fingerprint import fingerprint
 from ssr.adapters.journal.format import Kind, Record
 from ssr.adapters.journal.plans import plan_to_record, repeatable
+from ssr.adapters.timeline.chronicle import Chronicle
 from ssr.config.site import Mode
 from ssr.controller.core import Core
 from ssr.controller.events import (
@@ -58,11 +59,20 @@ class _Latest:
 class Recorder:
     """One run of the core. Whoever writes the journal calls `take`."""
 
-    def __init__(self, feeder: Feeder, now: float, memory: Mapping[str, Any] | None, mode: Mode) -> None:
+    def __init__(
+        self,
+        feeder: Feeder,
+        now: float,
+        memory: Mapping[str, Any] | None,
+        mode: Mode,
+        chronicle: Chronicle | None = None,
+    ) -> None:
         self.run = secrets.token_hex(4)
         self.core = Core(feeder, now, run=self.run, memory=memory, mode=mode)
         self._heading = {"run": self.run, "mode": mode, "feeder": fingerprint(feeder)}
         self._records = [Record(now, Kind.START, {**self._heading, "memory": memory})]
+        self._chronicle = chronicle or Chronicle()
+        self._chronicle.recall(self._records)
         self._latest = _Latest()
         self._since_checkpoint = 0
         self._tick_owed = False
@@ -79,11 +89,11 @@ class Recorder:
         self._records.append(Record(now, Kind.EVENT, record))
         self._latest.note(event, record)
         self._tick_owed = True
-        return self._noted(self.core.handle(event, now), now)
+        return self._noted(self._chronicle.follow(self.core.handle(event, now), now, decided=False), now)
 
     def tick(self, now: float) -> Sequence[Output]:
         """A tick that follows no event and gives nothing changes nothing, and is left out."""
-        outputs = self.core.tick(now)
+        outputs = self._chronicle.follow(self.core.tick(now), now, decided=True)
         if outputs or self._tick_owed:
             self._records.append(Record(now, Kind.TICK, {}))
             self._tick_owed = False

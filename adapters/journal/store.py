@@ -121,6 +121,18 @@ class Journal:
         memory: dict[str, Any] = json.loads(row[0])
         return memory
 
+    def recent_logs(self, most: int) -> list[Record]:
+        """The last log records, and the starts among them, oldest first."""
+        query = (
+            "SELECT ts, kind, CAST(json AS BLOB) FROM record WHERE kind IN (?, ?) ORDER BY seq DESC LIMIT ?"
+        )
+        found = []
+        for ts, kind, text in self._reader.execute(query, (Kind.LOG.value, Kind.START.value, most)):
+            # A blemish in the history is no reason not to start.
+            with contextlib.suppress(ValueError, TypeError):
+                found.append(Record(float(ts), Kind(kind), json.loads(text)))
+        return found[::-1]
+
     def write(self, records: Sequence[Record], memory: Mapping[str, Any] | None, *, durable: bool) -> None:
         """Write all or nothing, or raise JournalError. If `durable`, it survives a power cut on return."""
         if self._damage:

@@ -44,7 +44,7 @@ class _Process:
     @classmethod
     async def spawn(cls) -> Self:
         environment = {key: value for key, value in os.environ.items() if not key.startswith("SSR_BROKER_")}
-        # With -P, a folder named `config` where the user stands is not taken for our package.
+        # With -P, a folder named `ssr` where the user stands is not taken for our package.
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
         command = (sys.executable, "-P", "-m", "ssr.adapters.worker.process", str(os.getpid()))
         pipe = asyncio.subprocess.PIPE

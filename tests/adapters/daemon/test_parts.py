@@ -11,6 +11,7 @@ import structlog
 from structlog.testing import capture_logs
 
 from ssr.adapters.clock import Clock
+from ssr.adapters.daemon.forecast_file import ForecastFile
 from ssr.adapters.daemon.intake import Inbox
 from ssr.adapters.daemon.state_dir import Unavailable, default_state_dir, locked
 from ssr.adapters.daemon.timing import Beat, Timeline
@@ -128,3 +129,20 @@ def test_a_topic_cannot_drive_the_terminal(restore_logging):
     structlog.get_logger().warning("message.dropped", detail="a\x1b[2Jb")
     assert "message.dropped" in file.getvalue()
     assert "\x1b[2J" not in file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("year", "zone", "said", "level"),
+    [(2099, "", "this machine's zone", "info"), (2001, "+02:00", "UTC+02:00", "warning")],
+)
+def test_the_log_says_once_which_zone_a_forecast_was_taken_in(tmp_path, year, zone, said, level):
+    (path := tmp_path / "sun.csv").write_text(
+        f"time,share\n{year}-06-22T06:00{zone},0\n{year}-06-22T12:00{zone},1\n"
+    )
+    forecast = ForecastFile(path)
+    with capture_logs() as records:
+        for hour in range(3):
+            forecast.news(1.8e9 + 3600 * hour)
+    assert [(each["event"], each["log_level"], said in each["zone"]) for each in records] == [
+        ("forecast.read", level, True)
+    ]

@@ -9,12 +9,15 @@ from pathlib import Path
 
 import pytest
 
+from ssr.adapters.journal.format import Kind
+from ssr.adapters.journal.reading import History
 from tests.adapters.daemon.plain_field import write_village
 from tests.adapters.daemon.village import ROOT, unstarted_village, village
 from tests.processes import controller, ssr
 
 RELEASED = Path(__file__).parent / "state-0.1.0"
 NO_BROKER = "mqtt://127.0.0.1:1"
+NAME = """=night-shift "Süd" <b>'); --\\n%s{0}"""
 
 
 @pytest.mark.slow
@@ -41,9 +44,16 @@ def test_a_tag_outlives_the_write_ahead_log_and_a_lost_copy_awaits_an_operator(t
         time.sleep(2)
         assert (run.status()["tags"], run.field.served_kw()) == ([], 500)
         assert "memory.json is missing" in " ".join(run.problems())
-        run.heard.publish(f"{ROOT}operator", {"id": "1", "ts": time.time(), "action": "accept_site"})
+        run.heard.publish(
+            f"{ROOT}operator", {"id": "1", "ts": time.time(), "action": "accept_site", "by": NAME}
+        )
         run.settle(800)
         daemon.wait_until(lambda: not run.problems())
+        daemon.terminate()
+    with History(state) as history:
+        kept = [each.data for each in history.records() if each.kind is Kind.LOG]
+    for records in (daemon.records(), kept):
+        assert [each["operator"] for each in records if each["event"] == "request.answered"] == [NAME]
 
 
 def test_a_state_directory_of_release_0_1_0_opens_whole_and_replays(tmp_path):

@@ -206,6 +206,16 @@ def test_the_loss_of_either_copy_is_told_at_each_opening_until_a_memory_is_saved
         assert (journal.memory, journal.loss) == (memory, None)
 
 
+def test_the_last_log_records_are_recalled_past_one_that_cannot_be_read(tmp_path):
+    logs = [Record(float(ts), Kind.LOG, {"event": f"e{ts}"}) for ts in range(2, 6)]
+    with opened(tmp_path) as journal:
+        journal.write([START, *logs, Record(6.0, Kind.TICK, {})], None, durable=False)
+    change(journal.path, "UPDATE record SET json = CAST(x'ff' AS TEXT) WHERE ts = 4")
+    with opened(tmp_path) as journal:
+        assert journal.recent_logs(3) == [logs[1], logs[3]]
+        assert journal.recent_logs(99)[0] == START
+
+
 def test_reports_of_flows_are_packed_small_and_read_back_in_order(tmp_path):
     reports = [
         Record(2.0, Kind.EVENT, {"type": "report", "device": f"line.s{n}", "kw": [n]}) for n in range(99)
