@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from datetime import datetime
+from pathlib import Path
 from typing import Any
 
+from ssr.adapters.export import write_csv
 from ssr.adapters.phrases import action_text
 from ssr.adapters.replay.differences import Difference
 from ssr.adapters.replay.story import Story
+from ssr.adapters.timeline.entries import Entry, condensed, in_order
+from ssr.adapters.timeline.words import clock, stamp
 
 REPLAY_VERSION = 1
 SHOWN_DIFFERENCES = 20
+COLUMNS = ("outage", "time", "clock", "elapsed_s", "kind", "device", "operator", "text", "recorded")
 
 
 def figures(story: Story) -> dict[str, str]:
@@ -26,18 +30,20 @@ def figures(story: Story) -> dict[str, str]:
 
 def difference_lines(story: Story) -> list[str]:
     found = story.differences
-    lines = [f"{_local(each.ts):%H:%M:%S}  {_difference(each)}" for each in found[:SHOWN_DIFFERENCES]]
+    lines = [f"{clock(each.ts)}  {_difference(each)}" for each in found[:SHOWN_DIFFERENCES]]
     return lines + [f"and {len(found) - len(lines)} more"] * (len(found) > len(lines))
 
 
 def text_lines(story: Story) -> Iterator[str]:
-    day = None
-    for ts, text in story.timeline:
-        when = _local(ts)
-        if when.date() != day:
-            day = when.date()
-            yield f"{when:%Y-%m-%d %Z}"
-        yield f"{when:%H:%M:%S}  {text}"
+    day, outage = None, ""
+    for entry in condensed(story.timeline):
+        if (date := clock(entry.when, "%Y-%m-%d %Z")) != day:
+            yield (day := date)
+        if entry.outage and entry.outage != outage:
+            yield from ("", f"Outage {(outage := entry.outage)}")
+        yield f"{stamp(entry.shown)}{' ' if entry.field_ts is None else '*'} {entry.kind:<12} {entry.text}"
+    if any(entry.field_ts is not None for entry in story.timeline):
+        yield "* by the device's own clock"
     yield ""
     yield from (f"{label:<21} {value}" for label, value in figures(story).items())
     yield ""
@@ -55,11 +61,33 @@ def to_json(site: str, story: Story) -> dict[str, Any]:
         "version": REPLAY_VERSION,
         "site": site,
         **{key: round(value, 3) for key, value in asdict(story.cost).items()},
-        "timeline": [{"ts": ts, "text": text.strip()} for ts, text in story.timeline],
+        "timeline": [_entry_json(entry) for entry in story.timeline],
+        "outages": [outage.summary(story.ends) for outage in story.outages],
         "commands": story.today,
         "plans_reused": story.plans_reused,
         "differences": [asdict(each) for each in story.differences],
     }
+
+
+def write_timeline(path: Path, story: Story) -> None:
+    began = {outage.id: outage.began for outage in story.outages}
+    rows = (
+        (
+            entry.outage,
+            stamp(entry.shown, dated=True),
+            "controller" if entry.field_ts is None else "field",
+            round(entry.when - began[entry.outage], 3) if entry.outage else None,
+            *(entry.kind, entry.device, entry.operator, entry.text),
+            stamp(entry.ts, dated=True),
+        )
+        for entry in in_order(story.timeline)
+    )
+    write_csv(path, COLUMNS, rows)
+
+
+def _entry_json(entry: Entry) -> dict[str, Any]:
+    known = {key: getattr(entry, key) or None for key in ("outage", "device", "operator")}
+    return {"ts": entry.ts, "text": entry.text, "kind": entry.kind, "field_ts": entry.field_ts, **known}
 
 
 def _difference(difference: Difference) -> str:
@@ -67,7 +95,3 @@ def _difference(difference: Difference) -> str:
         action_text(each) if each else "nothing" for each in (difference.recorded, difference.today)
     )
     return f"recorded: {recorded}; today: {today}"
-
-
-def _local(ts: float) -> datetime:
-    return datetime.fromtimestamp(ts).astimezone()

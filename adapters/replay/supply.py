@@ -4,11 +4,14 @@ It does not use the core's opinion, so a changed site file cannot change what an
 keeps its last good value while it is silent, and its normal one until it is first heard.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ssr.controller.events import Report
+from ssr.controller.state.laterals import Laterals
 from ssr.formulation.arrays import Bools
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.state.snapshot import Snapshot, UnitMode, UnitState
@@ -40,6 +43,7 @@ class Supply:
         self._running: set[str] = set()
         self._modes: dict[str, UnitMode] = {}
         self._reported: dict[str, float] = {}
+        self._laterals, self._fused = Laterals(feeder), dict[str, list[str]]()
         self._dark_s = np.zeros(len(loads))
         # A load that the model leaves without supply is not interrupted.
         self._normal = self._served = self._trace()
@@ -48,6 +52,21 @@ class Supply:
     @property
     def served_kw(self) -> float:
         return float(self._kw[self._served].sum())
+
+    @property
+    def dark_kw(self) -> float:
+        return float(self._kw[self._normal & ~self._served].sum())
+
+    def learn(self, ts: float, log: Mapping[str, Any]) -> None:
+        """No report shows a blown fuse, or a switch that a crew has moved."""
+        match log:
+            case {"event": "request.answered", "action": "position", "ok": True}:
+                self.report(Report(log["element"], ts, closed=log["closed"]))
+            case {"event": "fault.fused", "element": element} if fuse := self._laterals.fuse_of(element):
+                self._fused[element], self._changed = self._laterals.loads_behind(fuse), True
+            case {"event": "fault.cleared", "elements": elements}:
+                self._fused = {name: loads for name, loads in self._fused.items() if name not in elements}
+                self._changed = True
 
     def report(self, report: Report) -> None:
         if report.quality != "good" or report.ts < self._reported.get(report.device, report.ts):
@@ -83,7 +102,7 @@ class Supply:
             loads_interrupted=int(out.sum()),
             longest_interruption_min=float(self._dark_s.max(initial=0.0)) / 60,
             mean_interruption_min=kw_s / out_kw / 60 if out_kw else 0.0,
-            unserved_at_end_kw=float(self._kw[self._normal & ~self._served].sum()),
+            unserved_at_end_kw=self.dark_kw,
         )
 
     def _trace(self) -> Bools:
@@ -96,8 +115,10 @@ class Supply:
         snapshot = Snapshot(
             frozenset(self._closed), frozenset(self._live & set(feeder.substations)), units=units
         )
+        fused = {load for loads in self._fused.values() for load in loads}
         connected = [
-            load.name in self._closed if load.name in feeder.switchable else load.closed
+            load.name not in fused
+            and (load.name in self._closed if load.name in feeder.switchable else load.closed)
             for load in self._loads
         ]
         served: Bools = np.isin(self._blocks, list(energised(feeder, snapshot))) & np.array(connected, bool)

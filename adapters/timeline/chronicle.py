@@ -11,17 +11,19 @@ from dataclasses import replace
 
 from ssr.adapters.journal.format import Kind, Record
 from ssr.adapters.timeline.entries import RESUMED, STARTED, Entry, Fields, entries
-from ssr.adapters.timeline.outage import LAST_KEPT, Outage
+from ssr.adapters.timeline.outage import Outage
 from ssr.controller.outputs import Log, Output
 
 SUMMARY = "outage.summary"
 OUTAGES_KEPT = 10
+LEAD_IN = 50
 RECORDS_RECALLED = 20_000
 """At a restart. A week of an outage that is planned each minute."""
 
 _BEGINNINGS = ("disturbance.seen", "opening.recorded", "fault.reported")
 _SPELLS = {
     "disturbance.seen": ("disturbance.settled",),
+    "fault.reported": ("disturbance.settled", "plan.ready"),
     "plan.requested": ("plan.ready", "plan.failed"),
     "step.started": ("step.finished", "step.abandoned"),
     "return.started": ("return.ended",),
@@ -35,10 +37,10 @@ class Chronicle:
         """The oldest first."""
         self._open: Outage | None = None
         self._under_way: set[str] = set()
-        self._lead_in: deque[Entry] = deque(maxlen=LAST_KEPT)
-        """Since the last plan, with no outage open. If that plan drops load, the outage began with these."""
+        self._lead_in: deque[Entry] = deque(maxlen=LEAD_IN)
+        """Since the last step, with no outage open. If the next drops load, the outage began with these."""
         self._last_said: dict[str, object] = {}
-        self._to_do: bool | None = None
+        self._to_do = False
         """Whether the outage's last plan would switch anything."""
         self._summed_up_kw: float | None = None
         self._read_to: float | None = None
@@ -61,7 +63,7 @@ class Chronicle:
         if kind is Kind.START or (kind is Kind.CHECKPOINT and data["gap"]):
             self._under_way.clear()
             self._last_said.clear()
-            self._to_do = None
+            self._to_do = False
             return self._take(ts, STARTED if kind is Kind.START else RESUMED, {})
         return []
 
@@ -85,23 +87,17 @@ class Chronicle:
             self._begin(ts, fields.get("outage") or time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(ts)))
         self._under_way = {spell for spell in self._under_way if event not in _SPELLS[spell]}
         self._under_way |= _SPELLS.keys() & {event}
-        if event == "plan.ready":
-            self._to_do = any(
-                not each.startswith(("dispatch ", "tap ")) for each in fields.get("actions", ())
-            )
+        if event in ("plan.ready", "plan.rejected"):
+            self._to_do = any(not act.startswith(("dispatch ", "tap ")) for act in fields.get("actions", ()))
+        if event in ("step.finished", "step.abandoned", "return.started"):
             self._lead_in.clear()
-        elif event == "plan.rejected":
-            self._to_do = False
         told = list(self._news(ts, event, fields))
         if self._open is None:
             self._lead_in += told
             return told
         if dark_kw is not None:
-            self._open.supply_changed(ts, dark_kw)
-        told = [replace(entry, outage=self._open.id) for entry in told]
-        for entry in told:
-            self._open.add(entry)
-        return told
+            self._open.supply_changed(ts, dark_kw, by_us="step.started" in self._under_way)
+        return [entry for each in told if self._open.add(entry := replace(each, outage=self._open.id))]
 
     def _news(self, ts: float, event: str, fields: Fields) -> Iterator[Entry]:
         """The same plan is made again each step while it waits, and is told once."""
@@ -128,7 +124,7 @@ class Chronicle:
         self._open = Outage(name, ts, entries=[replace(entry, outage=name) for entry in lead_in])
         self.outages.append(self._open)
         self._lead_in.clear()
-        self._to_do = self._summed_up_kw = None
+        self._to_do, self._summed_up_kw = False, None
 
     def _rest(self, now: float) -> Outage | None:
         """The outage, if it has now ended, or has been restored as far as it can be for the present."""
@@ -139,8 +135,7 @@ class Chronicle:
         if not outage.dark_kw and (outage.interrupted_kw or not self._to_do):
             outage.ended, self._open = now, None
             return outage
-        if self._to_do is False and self._summed_up_kw != outage.dark_kw:
+        if not self._to_do and self._summed_up_kw != outage.dark_kw:
             self._summed_up_kw = outage.dark_kw
-            outage.came_to_rest()
             return outage
         return None

@@ -30,9 +30,13 @@ class Entry:
     """What it shares with others of a run, which can then be told in one line."""
 
     @property
+    def shown(self) -> float:
+        return self.ts if self.field_ts is None else self.field_ts
+
+    @property
     def when(self) -> float:
         """Its place in the sequence. A clock that is ahead cannot put a cause after its effect."""
-        return self.ts if self.field_ts is None else min(self.field_ts, self.ts)
+        return min(self.shown, self.ts)
 
 
 _ROUTINE = {
@@ -100,7 +104,6 @@ _NAMED_EVIDENCE = {
 _EVIDENCE_OF_RULE = {
     "locked_out_alone": "it has no indicator, and no other feeder opened",
     "found_in_a_blackout": "the site was in a blackout",
-    "anything_else": "nothing shows why",
 }
 
 
@@ -137,7 +140,7 @@ def condensed(sequence: Iterable[Entry]) -> Iterator[Entry]:
 
 
 def in_order(sequence: Iterable[Entry]) -> list[Entry]:
-    return sorted(sequence, key=lambda entry: entry.when)
+    return sorted(sequence, key=lambda entry: (entry.when, entry.field_ts is None))
 
 
 def _plain(value: object) -> str:
@@ -150,7 +153,9 @@ def _opening(blank: Entry, fields: Fields) -> Iterator[Entry]:
     device, evidence, cause = blank.device, fields["evidence"], CAUSES[fields["cause"]]
     for switch, since in sorted(evidence.get("lit", {}).items()):
         text = f"fault indicator of {switch} lit"
-        yield replace(blank, kind="indicator", text=text, device=switch, field_ts=since, heading="lit")
+        yield replace(
+            blank, kind="indicator", text=text, device=switch, field_ts=since, heading="fault indicators lit"
+        )
     what = "opened" if evidence.get("watched", not evidence.get("first_start")) else "was found open"
     what = "was lost" if device.startswith("vsource.") else what
     what += " and locked out" * bool(evidence.get("lockout"))
@@ -162,8 +167,8 @@ def _opening(blank: Entry, fields: Fields) -> Iterator[Entry]:
     ]
     signs += [text for (key, value), text in _EVIDENCE.items() if evidence.get(key) == value]
     signs += filter(None, [_EVIDENCE_OF_RULE.get(fields["rule"])])
-    text = f"{device}: {cause}" + f". Evidence: {'; '.join(signs)}" * bool(signs)
-    yield replace(blank, kind="cause", text=text, heading=cause)
+    verdict = cause + f" ({'; '.join(signs)})" * bool(signs)
+    yield replace(blank, kind="cause", text=f"{device}: {verdict}", heading=verdict)
 
 
 def _supply(blank: Entry, fields: Fields) -> Iterator[Entry]:

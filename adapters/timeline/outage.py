@@ -1,13 +1,19 @@
 """One outage: its entries, and what it has cost so far."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from ssr.adapters.timeline.entries import Entry
 from ssr.adapters.timeline.words import span
 
 FIRST_KEPT, LAST_KEPT = 1000, 1000
 """Entries. An island may be dispatched every step for days."""
+
+
+class _Stage(NamedTuple):
+    wait_s: float
+    took_s: float
+    restored_kw: float
 
 
 @dataclass
@@ -22,30 +28,47 @@ class Outage:
     dark_kw: float = 0.0
     interrupted_kw: float = 0.0
     """The most that was dark at once."""
-    first_stage: tuple[float, float] | None = None
-    """The seconds taken and the kW restored, when switching first came to rest with load still dark."""
+    _stamped: set[tuple[str, str, float]] = field(default_factory=set)
     _lost_at: float | None = None
     _picked_up_at: float | None = None
+    _least_kw: float = 0.0
+    """Dark, since the last loss that was not our own switching."""
+    _before_the_wait: _Stage | None = None
+    """How far it had come before the longest wait between two pickups, such as for a repair."""
     _counted_to: float = 0.0
     _kw_s: float = 0.0
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: Entry) -> bool:
+        """False for a trip or an indicator that is already there: an opening may be judged twice."""
+        if entry.field_ts is not None:
+            if (stamp := (entry.kind, entry.device, entry.field_ts)) in self._stamped:
+                return False
+            self._stamped.add(stamp)
         self.entries.append(entry)
         if len(self.entries) > FIRST_KEPT + LAST_KEPT:
-            del self.entries[FIRST_KEPT]
+            gone = self.entries.pop(FIRST_KEPT)
+            self._stamped -= {(gone.kind, gone.device, gone.field_ts)}
             self.left_out += 1
+        return True
 
-    def supply_changed(self, ts: float, dark_kw: float) -> None:
+    def supply_changed(self, ts: float, dark_kw: float, *, by_us: bool) -> None:
+        """Load that we drop for a moment, to move it, counts as energy not served but not as a pickup."""
         self._kw_s, self._counted_to = 3600 * self.energy_not_served_kwh(ts), ts
         if dark_kw > 0 and self._lost_at is None:
             self._lost_at = ts
-        if dark_kw < self.dark_kw:
-            self._picked_up_at = ts
+        if dark_kw < self._least_kw:
+            self._pick_up(ts)
+            self._least_kw = dark_kw
+        elif dark_kw > self.interrupted_kw or (dark_kw > self.dark_kw and not by_us):
+            self._least_kw = dark_kw
         self.dark_kw, self.interrupted_kw = dark_kw, max(self.interrupted_kw, dark_kw)
 
-    def came_to_rest(self) -> None:
-        if self.first_stage is None and self.dark_kw and self.time_to_restore_s is not None:
-            self.first_stage = self.time_to_restore_s, self.restored_kw
+    def _pick_up(self, ts: float) -> None:
+        restored_kw, longest = self.interrupted_kw - self._least_kw, self._before_the_wait
+        if self._lost_at is not None and self._picked_up_at is not None and restored_kw > 0:
+            stage = _Stage(ts - self._picked_up_at, self._picked_up_at - self._lost_at, restored_kw)
+            self._before_the_wait = max(stage, longest or stage)
+        self._picked_up_at = ts
 
     @property
     def restored_kw(self) -> float:
@@ -90,6 +113,6 @@ class Outage:
             text += f"{self.restored_kw:,.0f} of {self.interrupted_kw:,.0f} kW"
         else:
             text += f"all {self.interrupted_kw:,.0f} kW"
-        if self.first_stage and self.first_stage[0] < restore_s:
-            text += f" ({self.first_stage[1]:,.0f} kW within {span(self.first_stage[0])})"
+        if (stage := self._before_the_wait) and stage.wait_s > stage.took_s:
+            text += f" ({stage.restored_kw:,.0f} kW within {span(stage.took_s)})"
         return text + f"; {self.dark_kw:,.0f} kW still dark" * bool(self.dark_kw)

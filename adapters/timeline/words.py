@@ -19,6 +19,12 @@ def clock(ts: float, form: str = "%H:%M:%S") -> str:
     return datetime.fromtimestamp(ts).astimezone().strftime(form)
 
 
+def stamp(ts: float, *, dated: bool = False) -> str:
+    """To the millisecond, which tells one relay's trip from the next."""
+    text = datetime.fromtimestamp(ts).astimezone().isoformat(timespec="milliseconds")
+    return text if dated else text[11:23]
+
+
 def span(seconds: float) -> str:
     if seconds < 59.95:
         return f"{max(seconds, 0):.1f} s"

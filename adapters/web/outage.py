@@ -1,8 +1,10 @@
 """A recorded outage as one page that fetches nothing."""
 
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from ssr.adapters.timeline.entries import Entry, condensed
 from ssr.adapters.web.charts import load_chart, unit_charts
 from ssr.adapters.web.diagram import Diagram
 from ssr.adapters.web.rendering import render
@@ -18,8 +20,8 @@ class Moment:
     view: View
     actions: tuple[Action, ...] = ()
     """The commands sent since the moment before."""
-    notes: tuple[str, ...] = ()
-    """What else happened since then, in sentences."""
+    entries: tuple[Entry, ...] = ()
+    """All that has happened since then."""
 
 
 def _output(unit: UnitView | None) -> Output | None:
@@ -28,8 +30,19 @@ def _output(unit: UnitView | None) -> Output | None:
     return Output(unit.mode, unit.kw, unit.kvar or 0.0)
 
 
+def _sequence(moments: Sequence[Moment], summaries: Sequence[Entry]) -> Iterator[tuple[Entry, int]]:
+    """Each line of the timeline, with the moment that shows its effect."""
+    times = [moment.ts for moment in moments]
+    for entry in condensed([*(entry for moment in moments for entry in moment.entries), *summaries]):
+        yield entry, min(bisect_left(times, entry.ts), len(times) - 1)
+
+
 def render_outage(
-    feeder: Feeder, moments: Sequence[Moment], figures: Mapping[str, str], differences: Sequence[str] = ()
+    feeder: Feeder,
+    moments: Sequence[Moment],
+    summaries: Sequence[Entry],
+    figures: Mapping[str, str],
+    differences: Sequence[str] = (),
 ) -> str:
     """`figures` head the page, by label. `differences` say where today's decisions depart from the record."""
     diagram = Diagram(feeder)
@@ -41,6 +54,8 @@ def render_outage(
         "outage.html",
         site=feeder.site.name,
         moments=moments,
+        summaries=summaries,
+        sequence=list(_sequence(moments, summaries)),
         figures=figures,
         differences=differences,
         diagram=diagram,

@@ -3,7 +3,6 @@
 import base64
 import hashlib
 from collections.abc import Iterable, Iterator
-from datetime import datetime
 from importlib.metadata import version
 from importlib.resources import files
 from itertools import groupby
@@ -12,6 +11,9 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from ssr.adapters.remedies import remedy
+from ssr.adapters.timeline.entries import condensed
+from ssr.adapters.timeline.words import CAUSES, clock, stamp
 from ssr.adapters.web.diagram import packed
 from ssr.adapters.web.layout import HEIGHT, WIDTH
 from ssr.adapters.web.voltage import GLYPHS
@@ -37,11 +39,6 @@ def _duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.3g} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h"
-
-
-def _clock(ts: float, form: str = "%H:%M:%S") -> str:
-    """In this machine's zone, as on the terminal."""
-    return datetime.fromtimestamp(ts).astimezone().strftime(form)
 
 
 def _count(number: int, one: str, many: str = "") -> str:
@@ -80,12 +77,16 @@ _TEMPLATES.globals.update(
     WIDTH=WIDTH,
     HEIGHT=HEIGHT,
     GLYPHS=GLYPHS,
+    CAUSES=CAUSES,
     VERSION=version("ssr-controller"),
 )
 _TEMPLATES.filters.update(
     number=_number,
     duration=_duration,
-    clock=_clock,
+    clock=clock,
+    stamp=stamp,
+    condensed=condensed,
+    remedy=remedy,
     counted=_count,
     setting=_setting,
     runs=_runs,
