@@ -23,7 +23,9 @@ def run(
     mode: Annotated[
         Mode | None,
         typer.Option(
-            help="The first mode of a new state directory.", show_default="the site file's, or advisory"
+            help="The first mode of a new state directory.",
+            show_default="the site file's, or advisory",
+            case_sensitive=False,
         ),
     ] = None,
     state_dir: StateDirOption = None,
@@ -34,7 +36,8 @@ def run(
         ),
     ] = None,
     log_level: Annotated[
-        Literal["debug", "info", "warning", "error"], typer.Option(help="The least that is logged.")
+        Literal["debug", "info", "warning", "error"],
+        typer.Option(help="The least that is logged.", case_sensitive=False),
     ] = "info",
 ) -> None:
     """Run the controller until SIGTERM or Ctrl-C."""

@@ -16,7 +16,7 @@ from ssr.adapters.daemon.state_dir import Unavailable, default_state_dir, locked
 from ssr.adapters.journal.second_copy import DRAFT_NAME, FILE_NAME
 from ssr.adapters.journal.store import Journal
 from ssr.adapters.mqtt.credentials import load_credentials
-from ssr.adapters.outputs import check_outputs
+from ssr.adapters.outputs import spare_inputs
 from ssr.adapters.systemd import Notifier
 from ssr.adapters.web.address import Address
 from ssr.adapters.worker.supervisor import Worker
@@ -81,7 +81,7 @@ class Daemon:
         stack.enter_context(locked(self._state_dir))
         journal = stack.enter_context(contextlib.closing(Journal(self._state_dir, site.name)))
         worker = await stack.enter_async_context(Worker(site))
-        check_outputs(worker.feeder, *(self._state_dir / name for name in (FILE_NAME, DRAFT_NAME)))
+        spare_inputs(worker.feeder, *(self._state_dir / name for name in (FILE_NAME, DRAFT_NAME)))
         control = ControlLoop(worker, journal, self._clock, self._mode or site.control.mode)
         if self._http:
             self.url = await _open_pages(stack, self._http, worker, control)

@@ -66,10 +66,11 @@ def test_a_state_directory_of_release_0_1_0_opens_whole_and_replays(tmp_path):
         replayed = ssr("replay", run.site, "--state-dir", tmp_path / "state", "--json")
         run.field.closed |= json.loads((RELEASED / "switches.json").read_text())
         run.field.faulted.add("b")
-        daemon = run.start("--http", "0", mode="off")
+        daemon = run.start("--http", "0", mode="OFF")
         daemon.wait_for("listening.finished")
         run.settle(then["served_kw"])
         now = run.status()
+        assert daemon.wait_for("mode.kept")["asked"] == "off"
         assert (run.field.commands, run.problems()) == ([], [])
     kept = ("mode", "faults", "tags", "given_up", "step", "controller")
     assert {key: now[key] for key in kept} == {key: then[key] for key in kept}
