@@ -183,8 +183,9 @@ class _Binder:
                 continue
             bus, numbers = place
             nodes = phases[network.node_bus[phases] == bus]
-            if numbers:
-                nodes = nodes[np.isin(network.node_phase[nodes], numbers)]
+            # Some models draw an open tie's far side as nodes 4 to 6 of the same bus.
+            wanted = np.isin(network.node_phase[nodes], numbers or (1, 2, 3))
+            nodes = nodes[wanted] if numbers or wanted.any() else nodes[:3]
             if self._can_connect(nodes, numbers):
                 units[spec.name] = Unit(
                     spec, bus, int(bus_block[bus]), nodes[np.argsort(network.node_phase[nodes])]

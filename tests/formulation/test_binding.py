@@ -134,3 +134,9 @@ def test_a_substation_is_rated_as_what_leaves_its_bus(tmp_path):
     body = "line.head.emergamps=300\nline.s1.emergamps=250\nnew line.other bus1=src bus2=z emergamps=100"
     ratings = ratings_a(opened(tmp_path, body)[0])
     assert (ratings["vsource.source"], ratings["line.s1"]) == (400, 250)
+
+
+def test_a_unit_on_a_bus_with_six_nodes_takes_the_first_three(tmp_path):
+    body = "new line.x bus1=c bus2=c.4.5.6 switch=yes"
+    feeder, _ = opened(tmp_path, body, generator=[UNIT | {"bus": "c"}])
+    assert feeder.network.node_phase[feeder.units["dg"].nodes].tolist() == [1, 2, 3]
