@@ -22,6 +22,8 @@ class Balances:
     found: Floats
     """Its gross demand, by the readings."""
     expected: Floats
+    nominal: Floats
+    """The model's, where meters or earlier readings have changed what is expected."""
     generation: Floats
     """What is taken to be generated in it, which may be wrong by as much."""
     error: Floats
@@ -37,8 +39,8 @@ def contradicted(zones: Zones, kw: Balances) -> tuple[int, str] | None:
     told = kw.expected > kw.error
     level = np.clip(np.median(kw.found[told] / kw.expected[told]), *USUAL_LEVELS) if told.any() else 1.0
     slack = kw.error + kw.generation
-    too_much = kw.found > min(MOST * level, MOST_OF_MODEL) * kw.expected + slack
-    impossible = too_much | (kw.found < LEAST * level * kw.expected - slack)
+    too_much = kw.found > min(MOST * level, MOST_OF_MODEL) * np.maximum(kw.expected, kw.nominal) + slack
+    impossible = too_much | (kw.found < LEAST * level * np.minimum(kw.expected, kw.nominal) - slack)
     if not impossible.any():
         return None
     gap, usual = kw.found - level * kw.expected, SPREAD * level * kw.expected + slack + 1e-6

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ssr.formulation.arrays import Bools, Floats
+from ssr.formulation.arrays import Bools
 from ssr.formulation.feeder.circuit import Circuit, summed
 from ssr.formulation.feeder.conditions import Conditions
-from ssr.formulation.powerflow.allocation import Allocated, Allocation
+from ssr.formulation.powerflow.allocation import Allocated, Allocation, Positions
 from ssr.formulation.powerflow.checked import positions
 from ssr.formulation.powerflow.loading import Loading
 from ssr.formulation.powerflow.metered import at_nominal_voltage
@@ -20,11 +20,11 @@ from ssr.formulation.powerflow.settling import starting_point
 from ssr.formulation.state.demand import by_shunt
 from ssr.formulation.state.operating_point import PowerFlow
 from ssr.formulation.state.operating_state import State
-from ssr.formulation.state.snapshot import Flow, Measurement, Snapshot
+from ssr.formulation.state.snapshot import Measurement, Snapshot
 
 STUCK_TAPS = 3
 """A regulator found further than this from where its control would put it is not under that control."""
-MOST_ALLOCATIONS, AGREED = 3, 0.004
+MOST_SOLVES, AGREED = 2, 0.004
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +85,12 @@ class Estimator:
         state = State(circuit, _as_it_stood(measured, known.demand, {**known.controls, **start}))
         if not state.feeds:
             return replace(known, overloads={}, set_aside=set_aside)
-        found, fitted = self._allocated(state, flows, metered)
+        allocation = Allocation(circuit, state.point, _standing(state), flows, metered)
+        found, fitted = self._allocated(state, allocation)
         if found is None:
             unsolved = dict.fromkeys(flows, "the model has no solution with its flow")
             return replace(known, overloads={}, set_aside=set_aside | unsolved)
-        new, set_aside = fitted.circuit.conditions, set_aside | dict(found.set_aside)
+        new, set_aside = fitted.circuit.conditions, set_aside | allocation.set_aside
         standing = positions(fitted, found.solved)
         joined = Conditions(
             leg_va=new.leg_va,
@@ -108,32 +109,33 @@ class Estimator:
             set_aside,
         )
 
-    def _allocated(
-        self, state: State, flows: Mapping[str, Flow], metered: Bools
-    ) -> tuple[Allocated | None, State]:
+    def _allocated(self, state: State, allocation: Allocation) -> tuple[Allocated | None, State]:
         """OpenDSS then solves the result, and it is done again until the two agree."""
         circuit, held = state.circuit, frozenset[str]()
         extra_a = np.zeros(circuit.nodes, complex)
-        for tries_left in reversed(range(MOST_ALLOCATIONS)):
-            standing = _standing(state)
-            found = Allocation(circuit, state.point, *standing, metered).to(flows, extra_a)
-            if found is None:
+        solves_left = MOST_SOLVES
+        while True:
+            if (found := allocation.fit()) is None:
                 return None, state
             fitted = _fitted(state, found, held)
-            solved = self._flow.solve(starting_point(fitted)) if tries_left else None
+            solved = self._flow.solve(starting_point(fitted)) if solves_left else None
             if solved and (stuck := _stuck(state.snapshot, positions(fitted, solved))):
                 held |= stuck
                 fitted = _fitted(state, found, held)
                 solved = self._flow.solve(starting_point(fitted))
             if solved is None or solved.hunting:
-                break
+                return found, fitted
             before_a, extra_a = extra_a, unexplained(fitted.circuit, fitted.point, solved)
             apart = np.abs(solved.v * (extra_a - before_a)).sum() / (np.abs(found.leg_va).sum() + 1)
             controls = {**state.snapshot.controls, **positions(fitted, solved)}
             state = State(circuit, replace(state.snapshot, controls=controls))
-            if apart < AGREED and _stand_alike(_standing(state), standing):
-                break
-        return found, fitted
+            taps, scale = _standing(state)
+            alike = apart < AGREED and (scale == found.solved.scale).all()
+            if alike and (taps == found.solved.taps).all():
+                return found, fitted
+            # A tap changes the loads too little to move the controls again.
+            solves_left = 0 if alike else solves_left - 1
+            allocation.adopt((taps, scale), extra_a)
 
 
 def _as_it_stood(
@@ -153,17 +155,13 @@ def _as_it_stood(
     )
 
 
-def _standing(state: State) -> tuple[Floats, Floats]:
+def _standing(state: State) -> Positions:
     """The taps, and each shunt's scale, with the controls where they start."""
     circuit, point = state.circuit, starting_point(state)
     taps = [point.taps.get(regulator.name, regulator.healthy_tap) for regulator in circuit.network.regulators]
     reported = by_shunt(circuit, point.capacitors, np.nan)
     on = np.where(np.isnan(reported), circuit.normally_on, reported)
     return np.array(taps, float), point.scale * np.where(circuit.is_capacitor & ~circuit.is_switchable, on, 1)
-
-
-def _stand_alike(one: tuple[Floats, Floats], other: tuple[Floats, Floats]) -> bool:
-    return all(np.array_equal(a, b) for a, b in zip(one, other, strict=True))
 
 
 def _stuck(measured: Snapshot, settled: Mapping[str, float]) -> frozenset[str]:

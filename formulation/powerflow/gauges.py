@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -18,20 +19,23 @@ class Gauge:
     """At a switch's first terminal, or at a substation's. Its phases are in the order A, B, C."""
 
     name: str
-    nodes: Ints
-    conductors: Ints | None
+    phases: tuple[int, ...]
+    nodes: tuple[int, ...]
+    conductors: tuple[int, ...] | None
     """None at a substation."""
 
 
 def gauge_at(circuit: Circuit, name: str) -> Gauge:
     network = circuit.network
     if switch := circuit.feeder.switches.get(name):
-        nodes = network.branches[switch.branch].nodes.reshape(2, -1)[0]
+        terminal = network.branches[switch.branch].nodes.reshape(2, -1)[0]
     else:
-        nodes = next(source.nodes for source in network.sources if source.name == name)[:3]
-    phases = np.flatnonzero((nodes != GROUND) & (network.node_phase[nodes] <= 3))
-    phases = phases[np.argsort(network.node_phase[nodes[phases]])]
-    return Gauge(name, nodes[phases], circuit.first_conductor[switch.branch] + phases if switch else None)
+        terminal = next(source.nodes for source in network.sources if source.name == name)[:3]
+    first = int(circuit.first_conductor[switch.branch]) if switch else 0
+    wires = zip(network.node_phase[terminal].tolist(), terminal.tolist(), count(first))
+    kept = sorted(wire for wire in wires if wire[1] != GROUND and wire[0] <= 3)
+    phases, nodes, conductors = (tuple(wire[column] for wire in kept) for column in range(3))
+    return Gauge(name, phases, nodes, conductors if switch else None)
 
 
 class Gauges:
@@ -80,9 +84,9 @@ def healthy_flows(feeder: Feeder) -> dict[str, Flow]:
     gauges, flows = Gauges(circuit, names), {}
     every_kva = gauges.kva(now.v, now.currents, {})
     for number, gauge in enumerate(gauges.all):
-        kva, volts = every_kva[gauges.owner == number], np.abs(now.v[gauge.nodes])
+        kva, volts = every_kva[gauges.owner == number], np.abs(now.v[gauge.nodes,])
         if volts.any():
-            pu = float(np.mean(volts / feeder.network.node_base_v[gauge.nodes]))
+            pu = float(np.mean(volts / feeder.network.node_base_v[gauge.nodes,]))
             amps = 1e3 * np.abs(kva) / np.maximum(volts, 1)
             flows[gauge.name] = Flow(
                 tuple(amps.tolist()),

@@ -10,6 +10,8 @@ from ssr.formulation.feeder.circuit import Circuit
 from ssr.formulation.feeder.tree import Tree
 from ssr.formulation.state.operating_point import OperatingPoint, Solved
 
+PRIMARY_V = 600.0
+"""Below this is a customer's service."""
 LIVE_PU = 0.3
 """A conductor of the healthy model below this is taken to have no supply."""
 

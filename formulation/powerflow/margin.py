@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssr.formulation.arrays import Bools, Floats
-from ssr.formulation.powerflow.loading import Loading
+from ssr.formulation.powerflow.loading import PRIMARY_V, Loading
 from ssr.formulation.powerflow.nodal import Nodal
 from ssr.formulation.state.operating_point import OperatingPoint, Solved
 
 ITERATIONS = 4
-PRIMARY_V = 600.0
 
 
 @dataclass(frozen=True, eq=False)

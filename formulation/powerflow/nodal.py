@@ -35,7 +35,7 @@ class Nodal:
         scale: Floats,
         unit_ohms: Mapping[str, complex] | None = None,
     ) -> None:
-        """The matrix holds each load and capacitor as its admittance at `scale`. Forming units are stiff."""
+        """The matrix holds each shunt as its admittance at `scale`. Forming units are stiff."""
         self._circuit, self._scale = circuit, scale
         self.gain = circuit.gain(circuit.conducting(point.closed, point.live), taps)
         source_y, self._injected = circuit.source_terms(point.substations)
@@ -52,8 +52,9 @@ class Nodal:
     @cached_property
     def _factors(self) -> Any:
         circuit = self._circuit
-        passive = (self._scale * ~circuit.is_generation)[circuit.leg_shunt]
-        leg_y = sp.diags_array(np.conj(circuit.leg_va) * passive / circuit.leg_rated_v**2)
+        leg_y = sp.diags_array(
+            np.conj(circuit.leg_va) * self._scale[circuit.leg_shunt] / circuit.leg_rated_v**2
+        )
         whole = leaky(self._y + circuit.legs.T @ leg_y @ circuit.legs)
         return splu(whole.tocsc(), **_NEARLY_A_TREE)
 
@@ -62,7 +63,7 @@ class Nodal:
         return np.asarray(self._factors.solve(amps))
 
     def first_guess(self) -> Complexes:
-        """Exact if every load is an impedance and nothing generates."""
+        """Exact if every shunt is an impedance and no unit follows."""
         return self.response(self._injected)
 
     def drawn(self, leg_va: Complexes, v: Complexes) -> Complexes:

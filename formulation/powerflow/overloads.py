@@ -8,11 +8,11 @@ from ssr.formulation.arrays import Bools, Floats
 from ssr.formulation.feeder.circuit import totals
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.powerflow.limits import Bounds, Violation
-from ssr.formulation.powerflow.loading import Loading
+from ssr.formulation.powerflow.loading import PRIMARY_V, Loading
 
 MOSTLY_GUESSED = 0.3
 """With more than this share of a flow in doubt, no overload of any size is taken on trust."""
-METERING_ERROR = 0.01
+METERING_ERROR, DIFFERENCE_ERROR = 0.01, 0.03
 VOLTAGE_ERROR_PU = 0.003
 UNMEASURED_PU = 0.01
 """How far a voltage that nothing reports may be from the model's."""
@@ -36,7 +36,9 @@ def measured_breaches(now: Loading, scale: Floats, *, beyond_error: bool = True)
     tree, doubt = now.tree, _doubtful_share(now, scale)
     rated = np.array([branch.rated for branch in circuit.network.branches])[circuit.conductor_branch]
     sure_a = now.amps * (1 - tree.by_conductor(doubt)) / (1 + METERING_ERROR * beyond_error)
-    overloaded = (sure_a > stated.amps) & rated & (tree.by_conductor(now.on_grid) > 0)
+    primary = now.at_buses(circuit.probe_bus[circuit.network.probes.base_v > PRIMARY_V].tolist())
+    # A service transformer's size is often a guess, as is the rating that OpenDSS gives a line by default.
+    overloaded = (sure_a > stated.amps) & rated & (tree.by_conductor(now.on_grid & primary) > 0)
     drop_pu = np.nan_to_num(np.append(now.lowest_pu, np.nan)[tree.parent] - now.lowest_pu)
     sure_pu = now.voltage_pu + tree.above(np.maximum(drop_pu, 0) * doubt)[circuit.probe_bus]
     low = sure_pu + VOLTAGE_ERROR_PU * beyond_error < _sure_floor(now, stated.low_pu)
@@ -83,6 +85,9 @@ def _doubtful_share(now: Loading, scale: Floats) -> Floats:
     doubt_kva = own * (1 - share) ** 2 + tree.below(totals(kva * modelled, circuit.shunt_bus, buses))
     conductor_kva = np.abs(circuit.conductors @ now.v) * now.amps / 2e3
     through_kva = totals(conductor_kva, tree.far_bus[circuit.conductor_branch], buses)
+    # The zone's total is itself a difference of readings. That does not touch a flow on the way to one.
+    passed_on = tree.nearest(gauged, np.maximum(through_kva - own, 0))
+    doubt_kva += DIFFERENCE_ERROR * passed_on * share * (tree.below(gauged) == gauged)
     doubt = doubt_kva / np.maximum(through_kva, 1e-9)
     return np.where(doubt > MOSTLY_GUESSED, 1.0, doubt)
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ssr.formulation.arrays import Complexes, Floats, Ints
+from ssr.formulation.arrays import Complexes, Floats
 from ssr.formulation.feeder.circuit import Circuit
 from ssr.formulation.powerflow.gauges import Gauges, gauge_at
 from ssr.formulation.state.snapshot import Flow
@@ -12,7 +12,7 @@ from ssr.formulation.state.snapshot import Flow
 SOURCE_PU = (0.8, 1.2)
 POWER_PER_VA = (0.6, 1.25)
 """The range of reported power, as a multiple of what the reported amps give at the modelled voltage."""
-LEAST_AMPS = 2.0
+LEAST_AMPS = 1.0
 """Below this a transducer reads mostly its own error."""
 
 
@@ -46,34 +46,35 @@ def _impossible(flow: Flow, phases: int) -> str | None:
 class Readings:
     """What is not reported is filled in from the model: the split between phases, or the power factor."""
 
-    def __init__(self, gauges: Gauges, flows: Mapping[str, Flow], phase: Ints) -> None:
-        """`phase` is each node's number on its bus."""
+    def __init__(self, gauges: Gauges, flows: Mapping[str, Flow]) -> None:
         self._gauges = gauges
         self._count = gauges.total(np.ones(len(gauges.owner)))
-        self._amps, self._kw, self._kvar = (
-            self._by_phase(flows, key, phase) for key in ("amps", "kw", "kvar")
-        )
+        self._amps, self._kw, self._kvar = (self._by_phase(flows, key) for key in ("amps", "kw", "kvar"))
         self.has_power = ~np.isnan(self._kw[0])
 
-    def _by_phase(self, flows: Mapping[str, Flow], key: str, phase: Ints) -> tuple[Floats, Floats]:
+    def _by_phase(self, flows: Mapping[str, Flow], key: str) -> tuple[Floats, Floats]:
         """Each phase's figure or NaN, and 1 where that is one figure for the whole gauge."""
         figures: list[float] = []
         whole: list[bool] = []
         for gauge in self._gauges.all:
-            values = np.array(getattr(flows[gauge.name], key) or [np.nan])
-            whole += [len(values) < len(gauge.nodes)] * len(gauge.nodes)
-            by_letter = values[phase[gauge.nodes] - 1] if len(values) == 3 else values
-            figures += np.broadcast_to(by_letter, len(gauge.nodes)).tolist()
+            values, count = getattr(flows[gauge.name], key) or (np.nan,), len(gauge.phases)
+            whole += [len(values) < count] * count
+            if len(values) == 3:
+                values = [values[phase - 1] for phase in gauge.phases]
+            figures += values * (count // len(values))
         return np.array(figures), np.array(whole, float)
 
     def kva(self, modelled: Complexes, volts: Floats, load_way: Complexes) -> Complexes:
         """`load_way` is the unit phasor along which more load beyond each gauge would move its flow."""
-        apparent = self._apparent(modelled, volts)
+        has_kvar = ~np.isnan(self._kvar[0])
+        # One figure for amps adds nothing to a reading of both kinds of power.
+        spare = self.has_power & has_kvar & (self._amps[1] > 0)
+        apparent = np.where(spare, np.nan, self._apparent(modelled, volts))
         like = np.where(np.isnan(apparent), modelled, _moved_to_magnitude(modelled, load_way, apparent))
         kw = self._shared(self._kw, like.real, like)
         implied = np.sqrt(np.maximum(apparent**2 - kw**2, 0)) * np.where(like.imag < 0, -1, 1)
         same_factor = like.imag + (kw - like.real) * load_way.imag / load_way.real
-        kvar = np.where(self.has_power & ~np.isnan(apparent), implied, same_factor)
+        kvar = np.where(self.has_power & ~has_kvar & ~np.isnan(apparent), implied, same_factor)
         return np.asarray(kw + 1j * self._shared(self._kvar, kvar, like))
 
     def at_odds(self, modelled: Complexes, volts: Floats) -> dict[str, str]:

@@ -13,7 +13,7 @@ from ssr.formulation.powerflow.gauges import Gauges, gauge_at
 from ssr.formulation.powerflow.loading import Loading
 
 NO_ZONE = -1
-READING_ERROR, MODEL_ERROR = 0.003, 0.5
+READING_ERROR, MODEL_ERROR = 0.008, 0.5
 """As shares of a flow, and of a zone's load. A zone that is lost in the readings' error follows the model."""
 LIGHT_PHASE = 0.01
 """A phase with less than this share of a zone's load is too light to take all that it lacks."""
@@ -125,9 +125,7 @@ def _inlets(now: Loading, names: Iterable[str]) -> dict[int, list[str]]:
         ways_in = {circuit.network.branches[branch].name for branch in tree.ways_in(bus)}
         ways_in |= {name for name, at in now.source_bus.items() if at == bus}
         gauges = [name for name in gauges if name in ways_in]
-        phases = [
-            phase for name in gauges for phase in circuit.network.node_phase[gauge_at(circuit, name).nodes]
-        ]
+        phases = [phase for name in gauges for phase in gauge_at(circuit, name).phases]
         if ways_in == set(gauges) and 0 < len(phases) == len(set(phases)) and not tree.looped[bus]:
             inlets[bus] = gauges
     return inlets
