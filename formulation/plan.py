@@ -12,19 +12,44 @@ PLAN_VERSION = 1
 
 Status = Literal["optimal", "feasible", "infeasible", "failed"]
 Verb = Literal["open", "close", "start", "dispatch", "stop", "tap"]
+Limit = Literal[
+    "fault",
+    "held",
+    "inhibit",
+    "unknown",
+    "locked",
+    "manual",
+    "no_path",
+    "rating",
+    "voltage",
+    "protection",
+    "capacity",
+    "energy",
+    "precedence",
+    "check",
+    "later",
+]
+"""Why a load is dark, in one word. docs/reference/formulation.md explains each."""
 
 
 class Stage(IntEnum):
     """The safe order within a step. Each stage is confirmed before the next begins."""
 
-    STOP_FOLLOWING = 0
-    STOP_FORMING = 1
-    OPEN = 2
-    START_FORMING = 3
-    CLOSE_DEAD = 4
-    ENERGISE = 5
-    PICK_UP = 6
-    DISPATCH = 7
+    STOP_FOLLOWING = 10
+    STOP_FORMING = 20
+    OPEN = 30
+    OPEN_DEAD_BREAK = 33
+    CLOSE_DEAD_BREAK = 36
+    START_FORMING = 40
+    CLOSE_DEAD = 50
+    ENERGISE = 60
+    PICK_UP = 70
+    DISPATCH = 80
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Stage | None":
+        """Older journals number the round tens from 0 to 7."""
+        return cls(10 * (value + 1)) if isinstance(value, int) and 0 <= value <= 7 else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,6 +115,8 @@ class Step:
     """By probe, from the nonlinear check; NaN where dead."""
     interrupted: tuple[int, ...] = ()
     """The live blocks that it makes dark, to feed them from elsewhere: a live transfer."""
+    interrupted_loads: tuple[str, ...] = ()
+    interrupted_kw: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,7 +125,9 @@ class Unserved:
     kw: float
     reason: str
     limit: str
-    """One word for what binds, such as `fault`, `held`, `no_path`, `capacity`, `voltage` or `rating`."""
+    """A `Limit`. Plans in older journals have other words."""
+    device: str = ""
+    """The element, switch or unit that binds, if one does."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +175,11 @@ class Plan:
             "demand": dict(self.demand),
             "steps": [_step_json(number, step) for number, step in enumerate(self.steps, 1)],
             "unserved": [
-                {"load": left.load, "kw": round(left.kw, 3), "reason": left.reason} for left in self.unserved
+                {"load": left.load, "kw": round(left.kw, 3), "reason": left.reason, "limit": left.limit}
+                for left in self.unserved
             ],
+            "crew_actions": [action.to_json() for action in self.crew_actions],
+            "crew_restored_kw": round(self.crew_restored_kw or self.steps[-1].restored_kw, 3),
         }
 
 
@@ -158,6 +190,8 @@ def _step_json(number: int, step: Step) -> dict[str, Any]:
         "restored_kw": round(step.restored_kw, 3),
         "forecast": not step.verified,
         "actions": [action.to_json() for action in step.actions],
+        "interrupted": list(step.interrupted_loads),
+        "interrupted_kw": round(step.interrupted_kw, 3),
         "closed": list(step.closed),
         "served": list(step.served),
         "taps": dict(step.taps),

@@ -10,15 +10,14 @@ import numpy as np
 from ssr.formulation.feeder.circuit import Circuit
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.milp.readout import states
-from ssr.formulation.plan import Plan, Status, Step
-from ssr.formulation.planning import unserved as explain
-from ssr.formulation.planning.load_shedding import relieve
+from ssr.formulation.plan import Plan, Status, Step, Timing, Unserved
+from ssr.formulation.planning.crew import with_crew
+from ssr.formulation.planning.loop import Found, Loop
 from ssr.formulation.planning.pacing import one_feeder_only
 from ssr.formulation.planning.return_to_normal import returns
-from ssr.formulation.planning.search import Found
 from ssr.formulation.planning.stopwatch import Stopwatch
-from ssr.formulation.planning.strategy import restore
 from ssr.formulation.planning.switching_order import actions_between, make_step
+from ssr.formulation.planning.unserved import LATER, unserved
 from ssr.formulation.powerflow.check import Checked, Checker
 from ssr.formulation.powerflow.limits import NetworkLimits
 from ssr.formulation.powerflow.metered import at_nominal_voltage
@@ -26,10 +25,13 @@ from ssr.formulation.state.demand import served_scale
 from ssr.formulation.state.operating_point import PowerFlow
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.snapshot import Snapshot
+from ssr.formulation.state.switchgear import restricted
 from ssr.formulation.state.topology import isolated
 
 LONGEST_WAIT_S = 12 * 3600.0
 """Cold load that takes longer than this to ease is not waited for."""
+
+_EASED_BY_TIME = ("rating", "voltage", "protection", "capacity", "energy", "precedence", "check", "later")
 
 
 class Planner:
@@ -38,7 +40,7 @@ class Planner:
     def __init__(self, feeder: Feeder, flow: PowerFlow, timer: Callable[[], float] = perf_counter) -> None:
         self.feeder, self.flow, self._timer = feeder, flow, timer
         self.circuit = Circuit(feeder)
-        self._limits = NetworkLimits(self.circuit)
+        self.limits = NetworkLimits(self.circuit)
 
     def plan(
         self,
@@ -51,48 +53,70 @@ class Planner:
         """With `whole`, every step is whole and checked; otherwise those after the first are a forecast."""
         control = self.feeder.site.control
         watch = Stopwatch(self._timer, deadline_s or control.deadline)
-        state = State(self.circuit, at_nominal_voltage(self.circuit, self.flow, snapshot))
-        cycle = _Cycle(state, watch)
+        cycle = _Cycle(self, watch, horizon or control.horizon, whole)
+        now = State(self.circuit, at_nominal_voltage(self.circuit, self.flow, snapshot))
         try:
-            plan = cycle.plan(self._limits, self.flow, horizon or control.horizon, whole)
-            if paced := one_feeder_only(state, plan):
-                cycle = _Cycle(State(self.circuit, paced), watch)
-                plan = replace(cycle.plan(self._limits, self.flow, 1, whole), waiting=True)
-            return plan
+            plan = cycle.plan(now)
         except (ArithmeticError, LookupError, RuntimeError, ValueError) as error:
-            return cycle.unchanged("failed", f"the planner failed: {type(error).__name__}: {error}")
+            if __import__("os").environ.get("SSR_RAISE"):
+                raise  # SHIM
+            reason = f"the planner failed: {type(error).__name__}: {error}"
+            plan = _plan([make_step(now, now, None)], unserved(now), "failed", reason, now)
+        sources = Counter(snapshot.demand_from.values())
+        demand = {"meter": sources["meter"], "history": sources["history"]}
+        demand["model"] = int(self.circuit.is_load.sum()) - sources.total()
+        first = replace(plan.steps[0], timing=watch.timing())
+        return replace(plan, steps=(first, *plan.steps[1:]), timing=first.timing, demand=demand)
 
 
 class _Cycle:
-    def __init__(self, measured: State, watch: Stopwatch) -> None:
-        self._measured, self._watch = measured, watch
+    def __init__(self, planner: Planner, watch: Stopwatch, horizon: int, whole: bool) -> None:
+        self._planner, self._watch, self._horizon, self._whole = planner, watch, horizon, whole
+        self._feeder = planner.feeder
 
-    def plan(self, limits: NetworkLimits, flow: PowerFlow, horizon: int, whole: bool) -> Plan:
-        measured = self._measured
-        start = State(measured.circuit, isolated(measured.feeder, measured.snapshot))
-        if start.islands != measured.islands or start.following != measured.following:
-            # What the units measured no longer holds once this is done, so the rest waits for the next cycle.
-            start = State(start.circuit, _unmeasured(start.snapshot))
+    def plan(self, now: State) -> Plan:
+        plan, end = self._remote(now)
+        if paced := one_feeder_only(now, plan):
+            served, (plan, _) = set(plan.steps[-1].served), self._remote(State(now.circuit, paced))
+            later = [replace(u, limit=LATER.limit) if u.load in served else u for u in plan.unserved]
+            return replace(plan, waiting=True, unserved=tuple(later))
+        if end and plan.unserved and any(switch.manual for switch in self._feeder.switches.values()):
+            # The crew starts from where our own switching ends, and moves no live load.
+            before = State(now.circuit, replace(end.snapshot, locked=now.snapshot.locked, goal="restore"))
+            start = isolated(self._feeder, restricted(self._feeder, before.snapshot, False, by_hand=True))
+            found = Loop(
+                self._checker(State(now.circuit, start)), 2, False, self._watch, transfers=False
+            ).run()
+            if found.best.worth > 0:
+                return with_crew(plan, before, states(found.best.solution)[-1][1])
+        return plan
+
+    def _checker(self, state: State) -> Checker:
         with self._watch.stage("check"):
-            checker = Checker(limits, flow, start)
-        present = checker.present
-        disruptive = (
-            start.snapshot.units != measured.snapshot.units or (start.served != measured.served).any()
-        )
-        if disruptive and actions_between(measured, start):
-            return self._single(present, "optimal", "isolating a fault")
-        if present.solved is None:
-            return self._single(present, "failed", "the power flow of the present state does not converge")
-        if measured.snapshot.goal == "normal" and (back := self._return(checker)):
-            return back
-        found = restore(checker, horizon, whole, self._watch)
-        if relieved := relieve(checker, found, self._watch):
-            cleared = relieved[1]
-            reason = "shedding load to clear " + "; ".join(cleared)
-            return replace(self._from(relieved[0], checker, 1), reason=reason, relief=cleared)
-        return self._from(found, checker, horizon)
+            return Checker(self._planner.limits, self._planner.flow, state)
 
-    def _return(self, checker: Checker) -> Plan | None:
+    def _remote(self, now: State) -> tuple[Plan, State | None]:
+        """The plan for what takes commands; and where it ends, unless it leaves that to a later cycle."""
+        feeder, returning = self._feeder, now.snapshot.goal == "normal"
+        snapshot = restricted(feeder, now.snapshot, returning or feeder.site.control.live_transfers)
+        start = State(now.circuit, isolated(feeder, snapshot))
+        if start.islands != now.islands or start.following != now.following:
+            # What the units measured no longer holds once this is done.
+            units = {
+                n: replace(u, kva=()) if u.mode == "forming" else u for n, u in start.snapshot.units.items()
+            }
+            start = State(now.circuit, replace(start.snapshot, units=units))
+        checker = self._checker(start)
+        disruptive = start.snapshot.units != snapshot.units or (start.served != now.served).any()
+        if disruptive and actions_between(now, start):
+            return _single(now, checker.present, "optimal", "isolating a fault"), None
+        if returning and (back := self._return(now, checker)):
+            return back, None
+        found = Loop(checker, self._horizon, self._whole, self._watch).run()
+        plan = _from_found(now, found, 1 if found.relief else self._horizon)
+        return plan, None if found.relief else states(found.best.solution)[-1][1]
+
+    def _return(self, now: State, checker: Checker) -> Plan | None:
         """None if the switches and units are already as normal as they can be."""
         present, why = checker.present, ""
         for state in returns(present.state):
@@ -103,75 +127,44 @@ class _Cycle:
             # A unit that stays running may lose load here, which is no reason to keep the rest off the grid.
             checked = replace(checked, worse=[v for v in checked.worse if v.kind != "minimum" or v.value < 0])
             if checked.passed:
-                return self._single(checked, "optimal", "returning to normal")
+                return _single(now, checked, "optimal", "returning to normal")
             why = why or (str(checked.worse[0]) if checked.solved else "the power flow does not converge")
-        return self._single(
-            present, "infeasible", f"the normal configuration fails the nonlinear check: {why}"
-        )
-
-    def _single(self, checked: Checked, status: Status, reason: str) -> Plan:
-        step = make_step(actions_between(self._measured, checked.state), checked.state, checked)
-        return self._finished([step], checked.state, status, reason)
-
-    def unchanged(self, status: Status, reason: str) -> Plan:
-        return self._finished([make_step((), self._measured, None)], self._measured, status, reason)
-
-    def _from(self, found: Found, checker: Checker, length: int) -> Plan:
-        model, values = found.model, found.values
-        pairs = states(model, values, model.horizon.steps)
-        checks = found.checks or [checker.present]
-        steps: list[Step] = []
-        for number, (before, after) in enumerate(pairs, 1):
-            forecast = {
-                model.machines[m].name: complex(values[model.p[m, number]], values[model.q[m, number]])
-                for m in model.formers
-            }
-            actions = actions_between(self._measured if number == 1 else before, after)
-            steps.append(
-                make_step(actions, after, checks[number - 1] if number <= len(checks) else None, forecast)
-            )
-        steps += [replace(steps[-1], actions=())] * (length - len(steps))
-        last = pairs[-1][1]
-        return replace(self._finished(steps, last, found.status, found.reason, found), gap=found.gap)
-
-    def _finished(
-        self, steps: list[Step], last: State, status: Status, reason: str, found: Found | None = None
-    ) -> Plan:
-        measured, site = self._measured, self._measured.feeder.site
-        unserved = (
-            explain.unserved(last, found.model, found.values, reason) if found else explain.unserved(last)
-        )
-        sources = Counter(measured.snapshot.demand_from.values())
-        demand = {"meter": sources["meter"], "history": sources["history"]}
-        demand["model"] = int(measured.circuit.is_load.sum()) - sources.total()
-        hopeful = any(left.limit not in ("fault", "held", "no_path") for left in unserved)
-        later = any(step.actions for step in steps[1:])
-        waiting = _starting(measured) or (later and bool(measured.snapshot.resting))
-        waiting = waiting or ((hopeful or steps[-1].restored_kw > steps[0].restored_kw) and _easing(measured))
-        timing = self._watch.timing()
-        steps[0] = replace(steps[0], timing=timing)
-        return Plan(
-            site.name,
-            status,
-            0.0,
-            site.control.step_s,
-            tuple(steps),
-            unserved,
-            timing,
-            reason,
-            (),
-            waiting,
-            demand,
+        return _single(
+            now, present, "infeasible", f"the normal configuration fails the nonlinear check: {why}"
         )
 
 
-def _unmeasured(snapshot: Snapshot) -> Snapshot:
-    units = {n: replace(u, kva=()) if u.mode == "forming" else u for n, u in snapshot.units.items()}
-    return replace(snapshot, units=units)
+def _single(now: State, checked: Checked, status: Status, reason: str) -> Plan:
+    return _plan([make_step(now, checked.state, checked)], unserved(checked.state), status, reason, now)
 
 
-def _starting(state: State) -> bool:
-    return any(unit.ready_in_s is not None for unit in state.snapshot.units.values())
+def _from_found(now: State, found: Found, length: int) -> Plan:
+    best, d = found.best, found.best.solution.decisions
+    steps = []
+    for i, (before, after) in enumerate(best.states):
+        forecast = {
+            d.machines[m].name: complex(best.solution.p[m, i], best.solution.q[m, i]) for m in d.formers
+        }
+        steps.append(
+            make_step(before if i else now, after, best.checks[i] if i < len(best.checks) else None, forecast)
+        )
+    idle = replace(steps[-1], actions=(), interrupted=(), interrupted_loads=(), interrupted_kw=0.0)
+    steps += [idle] * (length - len(steps))
+    left = unserved(best.states[-1][1], found.problem, best.solution, found.reason)
+    return replace(_plan(steps, left, found.status, found.reason, now), gap=found.gap, relief=found.relief)
+
+
+def _plan(steps: list[Step], left: tuple[Unserved, ...], status: Status, reason: str, now: State) -> Plan:
+    snapshot, site = now.snapshot, now.feeder.site
+    hopeful = (
+        any(load.limit in _EASED_BY_TIME for load in left) or steps[-1].restored_kw > steps[0].restored_kw
+    )
+    starting = any(unit.ready_in_s is not None for unit in snapshot.units.values())
+    resting = bool(snapshot.resting) and any(step.actions for step in steps[1:])
+    waiting = starting or resting or (hopeful and _easing(now))
+    return Plan(
+        site.name, status, 0.0, site.control.step_s, tuple(steps), left, Timing(), reason, (), waiting
+    )
 
 
 def _easing(state: State) -> bool:

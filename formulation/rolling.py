@@ -1,6 +1,6 @@
 """Planning offline: the state in which an outage begins, and the planner rolled forward from it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Literal
 
@@ -13,30 +13,47 @@ from ssr.formulation.planning.unserved import LATER
 from ssr.formulation.state.demand import served_scale
 from ssr.formulation.state.operating_state import aged, remembers_pickups
 from ssr.formulation.state.snapshot import Snapshot, UnitState
-from ssr.formulation.state.topology import faulted_blocks, feeds, runs
+from ssr.formulation.state.topology import Feed, faulted_blocks, feeds, normal_closed, runs, upstream
 
 MOST_CYCLES = 500
 
 _WORST_FIRST: tuple[Status, ...] = ("failed", "infeasible", "feasible", "optimal")
 
 
-def opening_state(feeder: Feeder, faults: Iterable[str], start: Literal["normal", "blackout"]) -> Snapshot:
-    """`normal` is just after protection has opened the switch above each fault; a `blackout`, all open."""
-    closed = {name for name, switch in feeder.switches.items() if switch.normally_closed}
-    closed |= {name for name in feeder.switchable if feeder.network.shunts[feeder.shunts[name]].closed}
-    healthy = Snapshot(frozenset(closed), frozenset(feeder.substations), faults=frozenset(faults))
+def opening_state(
+    feeder: Feeder, faults: Iterable[str], start: Literal["normal", "blackout"], load_scale: float = 1.0
+) -> Snapshot:
+    """`normal` is just after protection has opened the switch above each fault; a `blackout`, all open.
+
+    Manual switches stay as they normally are. Every load draws `load_scale` times the model's figure.
+    """
+    demand = {
+        shunt.name: load_scale for shunt in feeder.network.shunts if shunt.kind == "load" and load_scale != 1
+    }
+    healthy = Snapshot(frozenset(), frozenset(feeder.substations), faults=frozenset(faults), demand=demand)
+    healthy = replace(healthy, closed=normal_closed(feeder, healthy))
+    manual = {name for name, switch in feeder.switches.items() if switch.manual}
     faulted = faulted_blocks(feeder, healthy)
     grid = frozenset(name for name, block in feeder.substations.items() if block not in faulted)
     if start == "blackout":
-        return replace(healthy, closed=frozenset(), live_substations=grid)
-    closed -= healthy.faults & feeder.switchable
-    normal = feeds(feeder, healthy)
-    closed -= {switch.name for block in faulted if block in normal and (switch := normal[block].switch)}
-    snapshot = replace(healthy, closed=frozenset(closed), live_substations=grid)
+        return replace(healthy, closed=healthy.closed & manual, live_substations=grid)
+    snapshot = replace(healthy, closed=healthy.closed - (healthy.faults & feeder.switchable))
     # In a meshed model protection goes on until no path to a fault is left.
-    while tripped := {f.switch.name for b, f in feeds(feeder, snapshot).items() if b in faulted and f.switch}:
-        snapshot = replace(snapshot, closed=snapshot.closed - tripped)
-    return snapshot
+    while tripped := _tripped(feeds(feeder, snapshot), faulted):
+        snapshot = replace(snapshot, closed=snapshot.closed - tripped, live_substations=grid - tripped)
+        grid = snapshot.live_substations
+    return replace(snapshot, live_substations=grid)
+
+
+def _tripped(live: Mapping[int, Feed], faulted: Iterable[int]) -> set[str]:
+    """Above each live fault, the nearest switch that can break its current; or else the source."""
+    found = set()
+    for block in live.keys() & faulted:
+        above = (live[b].switch for b in upstream(live, block))
+        found.add(
+            next((s.name for s in above if s and not s.manual and not s.dead_break), live[block].source)
+        )
+    return found
 
 
 def _supplied(feeder: Feeder, snapshot: Snapshot) -> set[str]:
@@ -69,7 +86,9 @@ def advance(feeder: Feeder, snapshot: Snapshot, step: Step) -> Snapshot:
     now = _supplied(feeder, after)
     fresh = dict.fromkeys(_supplied(feeder, later) - now, 0.0)
     fresh |= dict.fromkeys(now - _supplied(feeder, snapshot), feeder.site.control.step_s)
-    return replace(later, back_s={**later.back_s, **fresh})
+    moved = {feeder.network.shunts[s].name for block in step.interrupted for s in feeder.blocks[block].shunts}
+    brief = dict.fromkeys(moved & now, feeder.site.control.step_s)
+    return replace(later, back_s={**later.back_s, **fresh, **brief}, dark_s={**later.dark_s, **brief})
 
 
 def _come_up(feeder: Feeder, before: Snapshot, after: Snapshot) -> frozenset[str]:
@@ -157,8 +176,8 @@ def _joined(feeder: Feeder, plans: list[Plan], taken: list[Step]) -> Plan:
         shunts[feeder.shunts[name]] for name in sorted(set(last.steps[-1].served) - set(taken[-1].served))
     ]
     later = [Unserved(s.name, s.kva.real, LATER.reason, LATER.limit) for s in coming if s.kind == "load"]
-    # Every step taken was verified, so a cycle that found no further one leaves a plan that can be used.
-    useful = any(step.actions and step.verified for step in taken)
+    # Every step taken was verified, so once one has restored load, a cycle that fails leaves a usable plan.
+    useful = any(action.action == "close" for step in taken for action in step.actions)
     statuses = {"feasible" if useful and plan.status == "failed" else plan.status for plan in plans}
     timings = [plan.timing for plan in plans]
     return replace(
@@ -170,5 +189,6 @@ def _joined(feeder: Feeder, plans: list[Plan], taken: list[Step]) -> Plan:
         timing=Timing(
             *(sum(getattr(t, stage) for t in timings) for stage in ("build_s", "solve_s", "check_s"))
         ),
+        notes=tuple(dict.fromkeys((*plans[0].notes, *last.notes))),
         reason=next((plan.reason for plan in reversed(plans) if plan.reason), ""),
     )

@@ -1,175 +1,178 @@
-"""What the plan is worth: restored energy (1) first, then few operations, then small moves.
+"""What makes one plan better: restored energy (1); then few operations, few customers interrupted, headroom."""
 
-Costs are counted in the smallest load served for one step, so that the solver's gap can be set below it.
-"""
+from collections.abc import Iterator, Mapping
 
+import cvxpy as cp
 import numpy as np
 
-from ssr.formulation.arrays import Floats, Ints
-from ssr.formulation.feeder.feeder import Switch
-from ssr.formulation.milp.constraints.islands import awaited, closed_dead_switches, shunt_powered
-from ssr.formulation.milp.program import ZERO, Rows
-from ssr.formulation.milp.routes import NO_PARENT
+from ssr.formulation.arrays import Floats
+from ssr.formulation.milp.constraints.radiality import to_be_opened
+from ssr.formulation.milp.decisions import Decisions
 from ssr.formulation.milp.variables import Model
+from ssr.formulation.state.topology import fed_through
+from ssr.formulation.tuning import OPERATION, TERMINAL_STEPS
 
-OPERATION = 0.01
-START = 1.5 * OPERATION
+# Prices, in operations. Each of the last three only settles a tie between those before it.
+START = 1.5
 """A little dearer than a switch, so that the grid is preferred to an engine."""
-RECLOSING = 0.25 * OPERATION
-"""A normally closed switch has to be closed some time, so the normal paths are preferred to ties."""
 EARLY = 0.25
 """The extra share that an operation costs in the first step: what can wait, waits for fresher data."""
-TERMINAL_STEPS = 10.0
-"""The weight of the terminal step: the outage is taken to last this much longer than the horizon."""
+INTERRUPTION, TIE, STRAIN = 0.5, 0.01, 0.002
 
 SMALLEST_KW = 0.1
 """A load smaller than this, even one of no power, is valued as if it drew this."""
 
-
-def load_values(model: Model) -> Floats:
-    """By shunt: weight × nominal power, with the smallest load that is in question worth 1."""
-    circuit = model.circuit
-    value = model.feeder.weights * np.maximum(circuit.load_kw, SMALLEST_KW) * circuit.is_load
-    open_ = model.slot_is_load & (model.program.low < model.program.high)[model.powered[:, -1]]
-    return np.asarray(value / value[model.slot_shunt[open_]].min()) if open_.any() else value
+Terms = Iterator[cp.Expression]
 
 
-def step_weights(model: Model) -> Floats:
-    return np.where(model.step > model.horizon.steps, TERMINAL_STEPS, model.step > 0).astype(float)
+def step_weights(d: Decisions) -> Floats:
+    """The terminal step counts for all later time, as does a step that is the only one."""
+    return np.where(d.timed, 1.0, TERMINAL_STEPS) + TERMINAL_STEPS * (len(d.step) == 1)
 
 
-def _shed_values(model: Model) -> Floats:
-    """By shunt. When shedding, all the load of one priority goes before any of the next."""
-    weights, kw = model.feeder.weights, np.maximum(model.circuit.load_kw, SMALLEST_KW)
-    value, below = np.zeros(len(kw)), 0.0
-    served = model.state.served & model.circuit.is_load
-    for weight in np.unique(weights[served]):
-        tier = served & (weights == weight)
-        value[tier] = kw[tier] / kw[tier].min() * min(below + 1, 1e6)
-        below += value[tier].sum()
+def load_values(d: Decisions) -> Floats:
+    """By shunt: weight × nominal power, with the least of the loads in question worth 1."""
+    state, weights = d.state, d.feeder.weights
+    kw = np.maximum(d.circuit.load_kw, SMALLEST_KW) * d.circuit.is_load
+    if not d.scope.shedding:
+        value = weights * kw * ~state.served
+        return np.asarray(value / value[value > 0].min(initial=np.inf))
+    # What was transferred on the grid goes first, and then all of one priority before any of the next.
+    ties = d.feeder.switches.keys() - d.routes.normal
+    moved = [
+        b
+        for b, over in fed_through(state.feeds, ties).items()
+        if over and state.source_of(b) not in state.forming
+    ]
+    native, value = ~np.isin(d.circuit.shunt_block, moved), np.zeros(len(kw))
+    served = state.fed_by(d.scope.shedding)[d.circuit.shunt_block] & state.served & d.circuit.is_load
+    for own, weight in sorted(set(zip(native[served].tolist(), weights[served].tolist(), strict=True))):
+        tier = served & (native == own) & (weights == weight)
+        value[tier] = kw[tier] / kw[tier].min() * min(value.sum() + 1, 1e6)
     return value
 
 
-def restored_energy(model: Model, value: Floats) -> None:
-    """(1), at nominal voltage. The terminal step makes it a terminal value."""
-    gained = value[model.slot_shunt, None] * step_weights(model)
-    model.program.costs.append(Rows.of(model.powered, -gained))
-
-
-def progress(model: Model, value: Floats) -> None:
-    """Load beyond the horizon comes a step sooner for each step taken towards it."""
-    routes = model.routes
-    far = routes.earliest[model.slot_route] > model.horizon.steps
-    if not model.horizon.terminal or not far.any():
-        return
-    first = np.flatnonzero(routes.entries(routes.earliest == 1))
-    via = np.full(len(routes), -1)
-    via[first] = np.arange(len(first))
-    for k, route in enumerate(routes.all):
-        if route.parent != NO_PARENT and via[route.parent] >= 0:
-            via[k] = via[route.parent]
-    worth = value[model.slot_shunt] * far
-    behind = Rows.of(model.powered[:, -1], worth).summed(via[model.slot_route], len(first))
-    most = behind.at(np.ones_like(model.program.rest))
-    gain = model.program.greatest(behind * -1.0, Rows.of(model.live[first, 1], -most))
-    model.program.costs.append(Rows.of(gain))
-
-
-def _closing_cost(switch: Switch | None, closed: frozenset[str]) -> float:
-    if switch is None:
-        return START
-    return 0.0 if switch.name in closed else RECLOSING if switch.normally_closed else OPERATION
-
-
-def fewest_operations(model: Model) -> None:
-    program, routes, snapshot = model.program, model.routes, model.state.snapshot
-    closing = np.array([_closing_cost(route.switch, snapshot.closed) for route in routes.all])
-    # Uncontrolled generation gets the grid back too, if that takes no tie: the voltage may rely on it.
-    generating = np.bincount(model.slot_route, model.circuit.is_generation[model.slot_shunt], len(routes)) > 0
-    closing -= 0.9 * OPERATION * (generating & (model.route_former < 0) & (closing == RECLOSING))
-    own = model.slot_movable
-    for step, share in ((model.horizon.last, 1.0), (1, EARLY)):
-        live, powered = model.live[:, step], model.powered[own, step]
-        opened = program.greatest(*closed_dead_switches(model, True, step))
-        left_off = Rows.of(live[model.slot_route[own]]) - Rows.of(powered)
-        feeding = routes.live & (routes.parent != NO_PARENT)
-        program.costs += [
-            Rows.of(live, share * closing * ~routes.live),
-            (Rows.of(live[routes.parent[feeding]]) - Rows.of(live[feeding])) * (share * OPERATION),
-            Rows.of(live, -share * START * (routes.live & ~feeding)),
-            Rows.of(opened, share * OPERATION),
-            left_off * (share * OPERATION * model.slot_connected[own]),
-            Rows.of(powered, share * OPERATION * ~model.slot_connected[own]),
-        ]
-        on = model.on[~model.forming]
-        program.costs.append(Rows.of(on[:, step], share * START * np.where(on[:, 0] == ZERO, 1, -1)))
-
-
-def _charge_moves(model: Model, columns: Ints, price: Floats | float) -> None:
-    horizon = model.horizon
-    steps = np.arange(min(horizon.whole_steps, horizon.steps) + 1)
-    if horizon.terminal and model.controls:
-        steps = np.append(steps, horizon.last)
-    moving = (model.program.low < model.program.high)[columns[:, steps[1:]]]
-    change = Rows.of(columns[:, steps[1:]][moving]) - Rows.of(columns[:, steps[:-1]][moving])
-    size = model.program.greatest(change, change * -1.0)
-    # A move that can wait for the terminal step is the cheaper there.
-    prices = price * np.where(steps[1:] > horizon.steps, 0.5, 1.0)
-    model.program.costs.append(Rows.of(size, np.broadcast_to(prices, moving.shape)[moving]))
-
-
-def smallest_moves(model: Model) -> None:
-    """Without this, set-points wander to their bounds, where losses push them over."""
-    follows = ~model.forming
-    rating = model.rated([machine.spec.p_kw[1] for machine in model.machines])[follows]
-    _charge_moves(model, model.p[follows], OPERATION / rating)
-    _charge_moves(model, model.q[follows], OPERATION / rating)
-    _charge_moves(model, model.setpoint[model.forming], OPERATION / 0.05)
-    if model.taps:
-        _charge_moves(model, np.array(list(model.taps.values())), OPERATION / 2)
-
-
-def spare_energy(model: Model) -> None:
-    """In an island, spend what is endless before what is stored, and a battery before fuel."""
-    price = {"solar": 0.0, "storage": 1.0, "engine": 1.05}
-    scarce = model.rated([price[m.spec.kind] * (m.spec.energy_kwh is not None) for m in model.machines])
-    if scarce.any():
-        islanded = (model.route_former[model.machine_route] >= 0)[:, None]
-        per_kw = 0.4 / sum({m.name: m.spec.p_kw[1] for m in model.machines}.values())
-        # Nearly all the weight is on the step carried out, and the sum stays below any load.
-        weight = np.where(model.step == 1, 1.0, 0.1 * (model.step > 0) / len(model.step))
-        model.program.costs.append(Rows.of(model.p, scarce * islanded * per_kw * weight))
-
-
-def _in_question(model: Model) -> Ints:
-    """The shunts that the plan may serve or not."""
-    return np.unique(model.slot_shunt[(model.program.low < model.program.high)[model.powered[:, -1]]])
-
-
-def plain_worth(model: Model) -> float:
-    """The most that the plan could gain if every load had the lowest of their weights."""
-    loads = _in_question(model)
-    loads = loads[model.circuit.is_load[loads]]
-    if model.horizon.shedding or not len(loads):
-        return 0.0
-    weights = model.feeder.weights[loads]
-    return float((load_values(model)[loads] * weights.min() / weights).sum() * step_weights(model).sum())
-
-
-def set_objective(model: Model) -> None:
-    value = _shed_values(model) if model.horizon.shedding else load_values(model)
-    restored_energy(model, value)
-    progress(model, value)
-    fewest_operations(model)
-    smallest_moves(model)
-    spare_energy(model)
-    total = 1 + float(value[_in_question(model)].sum() * step_weights(model).sum())
-    first = np.flatnonzero(awaited(model))
-    if len(first) and not model.horizon.shedding:
-        model.program.costs.append(
-            shunt_powered(model, first) * (-total * (model.step == model.horizon.last))
+def gains(d: Decisions) -> Floats:
+    """By shunt and step: what serving it is worth, by (1) at nominal voltage."""
+    gain = np.outer(load_values(d), step_weights(d))
+    if not d.scope.shedding:
+        # Loads that others wait for, and those that we interrupted, are each worth all the rest.
+        dark, rest = d.circuit.is_load & ~d.state.served, 1 + gain.sum()
+        awaited = np.isin(
+            np.arange(len(dark)), [shunt for first, _ in d.feeder.precedence for shunt in first]
         )
-    for kind, columns in model.program.excuses:
-        # High voltage that we did not cause is worth a few operations to clear, but no load.
-        model.program.costs.append(Rows.of(columns, 20 * OPERATION if kind == "overvoltage" else 2 * total))
-        model.program.integer[columns] = bool(model.horizon.shedding)
+        gain[dark & awaited, -1] += rest
+        gain[dark & np.isin(d.circuit.shunt_block, sorted(d.state.snapshot.interrupted))] += rest
+    return gain
+
+
+def restored_energy(model: Model, gain: Floats) -> cp.Expression:
+    """(1): Σ weight × kW × y, over loads and steps, beyond what doing nothing gives."""
+    d = model.decisions
+    by_row = d.serving().T @ gain
+    return by_row.ravel("F") @ model.flat - float((by_row * d.rest).sum())
+
+
+def progress(model: Model) -> Terms:
+    """Load beyond the horizon comes a step sooner for each step taken towards it."""
+    d, routes = model.decisions, model.decisions.routes
+    worth = load_values(d)[d.slot_shunt] * (routes.earliest[d.slot_route] > d.scope.steps)
+    first = np.flatnonzero(routes.entries(routes.earliest == 1))
+    if d.scope.terminal and worth.any() and len(first):
+        behind = np.zeros((len(d.now), len(first)))
+        via = routes.beyond(np.arange(len(routes))[:, None] == first)
+        np.add.at(behind, d.slot_row, via[d.slot_route] * worth[:, None])
+        begun = cp.multiply(behind.sum(axis=0), model.status[first, 0])
+        yield -cp.sum(cp.minimum(behind.T @ model.status[:, -1], begun)) / OPERATION
+
+
+def _route_prices(d: Decisions, spare_kva: Mapping[int, float]) -> Floats:
+    """By route: what it costs to make it live."""
+    state, routes, blocks = d.state, d.routes, d.feeder.blocks
+    kw = np.array([block.load_kw for block in blocks])
+    customers = np.bincount(d.circuit.shunt_block, d.circuit.is_load, len(blocks)) + kw / (
+        1 + np.abs(kw).sum()
+    )
+    interruption = INTERRUPTION * customers * state.live / (1 + customers[sorted(d.scope.movable)].sum())
+    generates = np.bincount(d.circuit.shunt_block, d.circuit.is_generation, len(blocks)) > 0
+    price, strain = np.zeros((2, len(routes)))
+    for k, route in enumerate(routes.all):
+        if route.switch is None:
+            price[k] = START
+        elif route.earliest:
+            strain[k] = 1 / spare_kva[k] if k in spare_kva else strain[route.parent]
+            price[k] = interruption[route.block]
+            if route.switch.name not in state.snapshot.closed:
+                price[k] += 1 + TIE * (route.switch.name not in routes.normal)
+                # The switch above a dead-break one is opened and closed again.
+                price[k] += 2 * (
+                    route.switch.dead_break and routes.live[route.parent] and kw[route.block] > 0
+                )
+            # Uncontrolled generation gets the grid back too, if that takes no tie: the voltage may rely on it.
+            idle = generates[route.block] and not (kw[route.block] or state.live[route.block])
+            price[k] -= 3 * (idle and not route.ties and d.island[k] < 0)
+    strain *= kw[routes.block]
+    worst = np.zeros(len(blocks))
+    np.maximum.at(worst, routes.block, strain)
+    return price + STRAIN * strain / (worst.sum() or 1)
+
+
+def fewest_operations(model: Model, spare_kva: Mapping[int, float]) -> Terms:
+    """`spare_kva` is the headroom of the live network at each route that leaves it."""
+    d, own = model.decisions, model.decisions.slot_switched
+    price = np.zeros(len(d.now))
+    price[: len(d.routes)] = _route_prices(d, spare_kva)
+    price[d.machine_row[d.followers]] = START
+    price[d.now] *= -1
+    # A closed load that is left off a live route must be opened, and an open one closed to be served.
+    closed = d.state.connected[d.slot_shunt[own]]
+    price[d.slot_row[own]] = np.where(closed, -1, 1)
+    np.add.at(price, d.slot_route[own], closed)
+    when = EARLY * (d.step == 1) * (len(d.step) > 1) + (d.step == d.step[-1])
+    yield np.outer(price, when).ravel("F") @ model.flat
+    if ends := to_be_opened(d, can_open=True):
+        steps = np.flatnonzero(when)
+        status = model.status if when.all() else model.status[:, steps]
+        yield cp.sum(cp.maximum(*(end @ status for end in ends)) @ when[steps])
+
+
+def smallest_moves(model: Model) -> Terms:
+    """Without this, set-points wander to their bounds, where losses push them over."""
+    d = model.decisions
+    # A move that can wait for the terminal step is the cheaper there.
+    when = np.where(d.timed, d.whole, 0.5 * model.controls)
+    per_kw = ~d.forming / model.rated(lambda spec: spec.p_kw[1])[:, 0]
+    for setting, now, price in (
+        (model.p, model.p_now, per_kw),
+        (model.q, model.q_now, per_kw / 2),
+        (model.setpoint, model.setpoint_now, d.forming / 0.05 * model.controls),
+        (model.taps, model.taps_now, np.full(len(model.taps_now), 0.5 * model.controls)),
+    ):
+        if len(rows := np.flatnonzero(price)):
+            prices, moves = np.diag(price)[rows], (np.eye(len(when)) - np.eye(len(when), k=1)) * when
+            first = np.outer(prices @ now, when * (d.step == 1))
+            yield cp.sum(cp.abs(prices @ setting @ moves[:, when > 0] - first[:, when > 0]))
+
+
+def least_circulation(model: Model) -> Terms:
+    """Reactive power that one unit gives and another takes, or that the grid does not need, only heats."""
+    d = model.decisions
+    if len(d.followers):
+        largest = model.rated(lambda spec: spec.p_kw[1])
+        yield cp.sum(cp.abs(model.q[:, : d.scope.checked_steps])) / largest.min()
+
+
+def spare_energy(model: Model) -> Terms:
+    """In an island, spend what is endless before what is stored, and a battery before fuel."""
+    d, price = model.decisions, {"solar": 0.0, "storage": 1.0, "engine": 1.05}
+    scarce = model.rated(lambda spec: price[spec.kind] * (spec.energy_kwh is not None))[:, 0]
+    if len(d.followers) and (scarce := scarce * (d.island[d.machine_route] >= 0)).any():
+        # Nearly all the weight is on the step carried out, and the sum stays below any load.
+        per_kw = 0.4 / OPERATION / sum({m.name: m.spec.p_kw[1] for m in d.machines}.values())
+        yield per_kw * scarce @ model.p @ np.where(d.step == 1, 1.0, 0.1 / len(d.step))
+
+
+def effort(model: Model, spare_kva: Mapping[int, float]) -> list[cp.Expression]:
+    """All that a plan costs, in operations."""
+    terms = [*fewest_operations(model, spare_kva), *progress(model), *smallest_moves(model)]
+    return [*terms, *least_circulation(model), *spare_energy(model)]

@@ -8,18 +8,24 @@ No choice of routes can hold a loop.
 import heapq
 import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
 from ssr.formulation.arrays import Bools
 from ssr.formulation.feeder.feeder import Switch
 from ssr.formulation.state.operating_state import State, usable_kwh
-from ssr.formulation.state.topology import barred, far_end, fault_zones, fed_through, neighbours, operable
-
-PATHS_PER_BLOCK = 6
-"""Of the paths that enter the dead area by one switch, each block keeps at most this many: the
-soonest, then those over the fewest ties."""
+from ssr.formulation.state.topology import (
+    barred,
+    far_end,
+    fault_zones,
+    fed_through,
+    neighbours,
+    normal_closed,
+    operable,
+)
 
 NO_PARENT = -1
 
@@ -34,6 +40,10 @@ class Route:
     """The first step at which it can be live; 0 if it is now."""
     lag: int = 0
     """How many steps it must follow its parent."""
+    ties: int = 0
+    """How many normally open switches must close for it."""
+    path: int = 0
+    """The blocks from the source to here, one bit for each."""
 
 
 def start_lag(state: State, unit: str, longest: int) -> int:
@@ -52,32 +62,41 @@ def startable(state: State, name: str) -> bool:
 
 
 class Routes:
-    """Parents come before their children. With no `paths` there are only the live routes.
+    """Parents come before their children. A live block has its present route alone, unless it is `movable`.
 
-    With `lean`, a unit keeps that many paths to each block in all, by whichever switch they leave its island.
+    Of the paths that leave the live network by one switch, each block keeps `paths`: the soonest, then those
+    over the fewest ties. With `lean`, a unit keeps that many in all. Without `pickups`, dark blocks have none.
     """
 
     def __init__(
-        self, state: State, longest_lag: int, paths: int = PATHS_PER_BLOCK, lean: bool = False
+        self,
+        state: State,
+        longest_lag: int,
+        paths: int,
+        lean: bool = False,
+        movable: frozenset[int] = frozenset(),
+        pickups: bool = True,
     ) -> None:
-        self._state, self.longest_lag, self._paths, self._lean = state, longest_lag, paths, lean
-        self.bars = barred(state.feeder, state.snapshot, state.feeds)
-        self._faulted = fault_zones(state.feeder, state.snapshot)
-        self.inhibited = fed_through(state.feeds, state.snapshot.no_pickup)
+        feeder, snapshot = state.feeder, state.snapshot
+        self._state, self.longest_lag, self._movable = state, longest_lag, movable
+        self.inhibited = fed_through(state.feeds, snapshot.no_pickup)
         """By live block: the devices above it through which no load may be added."""
-        self.complete = True
+        self.normal = normal_closed(feeder, snapshot)
+        self._faulted = fault_zones(feeder, snapshot)
+        self._held = sum(1 << block for block in snapshot.held)
+        self._open = set(range(len(feeder.blocks))) - state.feeds.keys() if pickups else set()
+        self._open -= barred(feeder, snapshot, state.feeds).keys()
         self.all: list[Route] = []
         self._add_live()
-        if paths:
-            self._add_black_starts(longest_lag)
-            self._unfold()
-            self._prune()
+        self._add_black_starts()
+        self.complete = self._unfold(paths, lean)
+        self._prune()
         self.block = np.array([route.block for route in self.all], np.int64)
         self.parent = np.array([route.parent for route in self.all], np.int64)
         self.earliest = np.array([route.earliest for route in self.all], np.int64)
         self.live: Bools = self.earliest == 0
-        self.roots = {route.source: k for k, route in enumerate(self.all) if route.parent == NO_PARENT}
-        self.root = np.array([self.roots[route.source] for route in self.all], np.int64)
+        roots = {route.source: k for k, route in enumerate(self.all) if route.parent == NO_PARENT}
+        self.root = np.array([roots[route.source] for route in self.all], np.int64)
 
     def __len__(self) -> int:
         return len(self.all)
@@ -86,80 +105,71 @@ class Routes:
         route_of: dict[int, int] = {}
         for block, feed in self._state.feeds.items():
             parent = route_of[far_end(feed.switch, block)] if feed.switch else NO_PARENT
+            path = self.all[parent].path if feed.switch else 0
             route_of[block] = len(self.all)
-            self.all.append(Route(feed.source, block, parent, feed.switch, 0))
+            self.all.append(Route(feed.source, block, parent, feed.switch, 0, path=path | 1 << block))
 
-    def _add_black_starts(self, longest_lag: int) -> None:
+    def _add_black_starts(self) -> None:
         state = self._state
-        free = {
-            name: unit
-            for name, unit in state.feeder.units.items()
-            if unit.block not in state.feeds and unit.block not in self.bars
-        }
-        promised = {u.block: name for name, u in free.items() if state.unit(name).mode == "forming"}
-        self._promised = set(promised)
+        free = {name: unit for name, unit in state.feeder.units.items() if unit.block in self._open}
+        promised = {unit.block: name for name, unit in free.items() if state.unit(name).mode == "forming"}
+        self._open -= promised.keys()
         for name, unit in free.items():
             ready = unit.spec.black_start and startable(state, name)
             if promised.get(unit.block, name if ready else None) == name:
-                self.all.append(
-                    Route(name, unit.block, NO_PARENT, None, 1 + start_lag(state, name, longest_lag))
-                )
+                earliest = 1 + start_lag(state, name, self.longest_lag)
+                self.all.append(Route(name, unit.block, NO_PARENT, None, earliest, path=1 << unit.block))
 
-    def _branches(self, k: int, path: frozenset[int]) -> list[Route]:
+    def _branches(self, k: int) -> Iterator[Route]:
         state, route = self._state, self.all[k]
-        snapshot = state.snapshot
-        if route.source in state.feeder.units and not operable(snapshot, route.source):
-            return []
-        if route.block in self._faulted:
-            return []  # It is live only because the switch that feeds it cannot be opened.
-        if self.inhibited.get(route.block):
-            return []
-        found = []
-        for switch, block in neighbours(state.feeder, route.block):
-            taken = block in path or block in state.feeds or block in self.bars or block in self._promised
-            movable = operable(snapshot, switch.name)
-            if taken or switch.name in snapshot.no_pickup or not switch.feeds[switch.blocks[1] == block]:
+        feeder, snapshot = state.feeder, state.snapshot
+        if route.source in feeder.units and not operable(snapshot, route.source):
+            return
+        # A faulted block is live only because the switch that feeds it cannot be opened.
+        if route.block in self._faulted or self.inhibited.get(route.block):
+            return
+        takes_transfers = route.source in feeder.substations and not route.path & self._held
+        for switch, block in neighbours(feeder, route.block):
+            closed, free = switch.name in snapshot.closed, operable(snapshot, switch.name)
+            moves = takes_transfers and block in self._movable and not (closed and route.earliest == 0)
+            usable = (free or closed) and switch.feeds[switch.blocks[1] == block]
+            if not usable or route.path >> block & 1 or switch.name in snapshot.no_pickup:
                 continue
-            if movable or switch.name in snapshot.closed:
-                lag = int(movable and state.feeder.site.control.one_block_per_step)
+            if moves or block in self._open:
+                lag = int(
+                    feeder.site.control.one_block_per_step and free and not (moves or switch.dead_break)
+                )
                 earliest = max(route.earliest + lag, 2 if route.source in snapshot.resting else 1)
-                found.append(Route(route.source, block, k, switch, earliest, lag))
-        return found
+                ties = route.ties + (not closed and switch.name not in self.normal)
+                yield Route(route.source, block, k, switch, earliest, lag, ties, route.path | 1 << block)
 
-    def _unfold(self) -> None:
-        closed = self._state.snapshot.closed
-        queue: list[tuple[tuple[int, int, int], int, int, Route, frozenset[int]]] = []
-        pushed = 0
+    def _unfold(self, paths: int, lean: bool) -> bool:
+        """Return whether every path was kept."""
+        queue: list[tuple[tuple[int, int, int], int, int, Route]] = []
+        numbers = count(1)
 
-        def push(k: int, ties: int, entry: int | None, path: frozenset[int]) -> None:
-            nonlocal pushed
-            for route in self._branches(k, path):
-                pushed += 1
-                switch = route.switch
-                cost = ties + int(bool(switch and not switch.normally_closed and switch.name not in closed))
-                rank = (route.earliest, cost, len(path))
-                heapq.heappush(queue, (rank, pushed, entry or pushed, route, path | {route.block}))
+        def push(k: int, way_in: int = 0, depth: int = 0) -> None:
+            for route, number in zip(self._branches(k), numbers, strict=False):
+                heapq.heappush(queue, ((route.earliest, route.ties, depth), number, way_in or number, route))
 
-        for k, route in enumerate(self.all):
-            push(k, 0, None, frozenset([route.block]))
-        kept: Counter[tuple[int | str, int]] = Counter()
+        for k in range(len(self.all)):
+            push(k)
+        found: Counter[tuple[int | str, int]] = Counter()
         while queue:
-            (_, ties, _), _, entry, route, path = heapq.heappop(queue)
-            way = route.source if self._lean and route.source in self._state.feeder.units else entry
-            kept[way, route.block] += 1
-            if kept[way, route.block] > self._paths:
-                self.complete = False
-                continue
-            self.all.append(route)
-            push(len(self.all) - 1, ties, entry, path)
+            (_, _, depth), _, way_in, route = heapq.heappop(queue)
+            way = route.source if lean and route.source in self._state.feeder.units else way_in
+            found[way, route.block] += 1
+            if found[way, route.block] <= paths:
+                self.all.append(route)
+                push(len(self.all) - 1, way_in, depth + 1)
+        return max(found.values(), default=0) <= paths
 
     def _prune(self) -> None:
         """Drop the routes that would close a switch and reach nothing."""
         state = self._state
-        homes = {unit.block for unit in state.feeder.units.values()}
+        wanted = {unit.block for unit in state.feeder.units.values()} | state.feeds.keys()
         useful = [
-            route.earliest == 0 or bool(state.feeder.blocks[route.block].shunts) or route.block in homes
-            for route in self.all
+            route.block in wanted or bool(state.feeder.blocks[route.block].shunts) for route in self.all
         ]
         for k, route in reversed(list(enumerate(self.all))):
             if useful[k] and route.parent != NO_PARENT:
@@ -170,8 +180,7 @@ class Routes:
             hangs_on = route.switch is not None and route.switch.name in state.snapshot.closed
             if route.parent in number and (useful[k] or hangs_on):
                 number[k] = len(kept)
-                parent = number[route.parent]
-                kept.append(Route(route.source, route.block, parent, route.switch, route.earliest, route.lag))
+                kept.append(replace(route, parent=number[route.parent]))
         self.all = kept
 
     def path(self, k: int) -> list[int]:
@@ -183,14 +192,23 @@ class Routes:
         return found
 
     def beyond(self, chosen: Bools) -> Bools:
-        """These routes, and all that pass through them."""
+        """These routes, and all that pass through them. `chosen` may have a column for each of many sets."""
         found = chosen.copy()
         for k, route in enumerate(self.all):
-            if route.parent != NO_PARENT and found[route.parent]:
-                found[k] = True
+            if route.parent != NO_PARENT:
+                found[k] |= found[route.parent]
         return found
 
     def entries(self, chosen: Bools) -> Bools:
-        """The chosen routes that are the first dead ones on their paths."""
+        """The chosen routes that are the first new ones on their paths."""
         first: Bools = (self.parent == NO_PARENT) | self.live[self.parent]
         return chosen & ~self.live & first
+
+    def used_in(self, state: State) -> Bools:
+        """The routes that are live in `state`."""
+        used = np.zeros(len(self.all), bool)
+        for k, route in enumerate(self.all):
+            feed = state.feeds.get(route.block)
+            if feed and feed.source == route.source and feed.switch is route.switch:
+                used[k] = route.parent == NO_PARENT or used[route.parent]
+        return used

@@ -1,277 +1,239 @@
-"""The MILP's decisions, and the sums of them that the constraint families share.
+"""The MILP's variables, and the sums of them that the constraint families share.
 
-Arrays of columns have one row for each thing and one column for each step. Step 0 is the present.
+Each has a row for each thing and a column for each step. Until a solution is loaded it holds its resting
+value: what it would be if nothing were operated.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
 
+import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssr.config.site import Generator
-from ssr.formulation.arrays import Bools, Complexes, Floats, Ints
-from ssr.formulation.milp.program import ONE, ZERO, Program, Rows
-from ssr.formulation.milp.routes import NO_PARENT, Routes, start_lag, startable
-from ssr.formulation.powerflow.limits import step_limits
-from ssr.formulation.state.demand import level, recovery, served_scale
-from ssr.formulation.state.operating_state import State
+from ssr.formulation.arrays import Bools, Complexes, Floats, Ints, Sparse
+from ssr.formulation.milp.decisions import Decisions, grouping
 from ssr.formulation.state.topology import operable
 
-NEVER = 10**6
-
-
-@dataclass(frozen=True, slots=True)
-class Horizon:
-    steps: int
-    whole_steps: int
-    """Loads are whole in this many steps, and may be fractions after them."""
-    terminal: bool
-    """Whether one more step, whole and free of ramps and sequence, stands for all later time."""
-    checked_steps: int = 1
-    """How many steps will be carried out, and so must pass the nonlinear check."""
-    shedding: frozenset[str] = frozenset()
-    """The sources whose load may be dropped. If there are any, nothing is picked up."""
-
-    @property
-    def last(self) -> int:
-        return self.steps + self.terminal
-
-
-@dataclass(frozen=True, slots=True)
-class Machine:
-    """A unit in one of its possible parts: forming its own island, or following on one route."""
-
-    name: str
-    spec: Generator
-    route: int
-    forming: bool
-    lag: int
-    """The steps between its start and its output."""
+ANY_KW = 1e7
+"""CVXPY cannot carry an infinite bound through a product."""
+LATER = 10**6
+"""Stands for the terminal step, whatever the horizon."""
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
-    """What the nonlinear check has taught about one forming unit, by step."""
+class Limit:
+    """A physical limit, with a row for each of `elements`. Unlike other constraints it may be broken now."""
 
-    kva: Complexes
-    """Losses and the effect of voltage on load: row 0 in its output, row 1 in its negative sequence."""
-    angles: Floats
-    """Of those two, where known; else NaN."""
+    kind: str
+    elements: list[str]
+    constraint: cp.Constraint
+    margin: Floats | float = 0.0
+    """How far inside the true limit the constraint lies, at rest."""
+    if_broken: Literal["clear", "prefer", "hold"] = "clear"
+    """Whether a breach that is there at rest is cleared at any cost in load, at none, or just not worsened."""
+
+
+Family = Iterator[cp.Constraint | Limit]
+
+
+@dataclass
+class Correction:
+    """What the nonlinear check has taught about one forming unit."""
+
+    error: dict[int, Complexes] = field(default_factory=dict)
+    """From each step on: losses and the effect of voltage on load, in its output and its negative sequence."""
+    angles: dict[int, Floats] = field(default_factory=dict)
+    """From each step on: the true angles of those two."""
     margin: float = 0.0
     start_pu: float = 1.0
     """The voltage at which to start it."""
 
 
-@dataclass(eq=False)
-class Model:
-    state: State
-    routes: Routes
-    horizon: Horizon
-    corrections: Mapping[str, Correction] = field(default_factory=dict)
-    controls: bool = False
-    """Whether taps and voltage set-points may move. Nothing gains by it until there are network rows."""
-    daring: float | None = None
-    """In a second try for more load: the share by which forming units' limits are overstated."""
+@dataclass(frozen=True, eq=False)
+class Solution:
+    decisions: Decisions
+    status: Floats
+    p: Floats
+    q: Floats
+    setpoint: Floats
+    taps: Floats
+    start_pu: Floats
+    """By machine: the set-point at which one that is slow to start comes up."""
 
-    def __post_init__(self) -> None:
-        self.circuit, self.feeder = self.state.circuit, self.state.feeder
-        self.site = self.feeder.site
-        self.program = Program()
-        self.step = np.arange(self.horizon.last + 1)
-        self.at_s: Floats = np.maximum(self.step - 1.0, 0) * self.site.control.step_s
-        self.whole: Bools = (self.step <= self.horizon.whole_steps) | (self.step > self.horizon.steps)
-        self.may_shed = np.array([route.source in self.horizon.shedding for route in self.routes.all], bool)
-        self.live = self._route_columns()
-        self._place_shunts()
-        self.powered = self._shunt_columns()
-        self.draw, self.peak_draw = self.draw_after(0.0)
-        self.machines = self._machines()
-        self.forming = np.array([machine.forming for machine in self.machines], bool)
-        self.machine_route = np.array([machine.route for machine in self.machines], np.int64)
-        self._machine_columns()
-        self._control_columns()
+    @property
+    def live(self) -> Bools:
+        return self.status[: len(self.decisions.routes)] > 0.5
 
-    def _switching(self, now: Bools, first: Ints, integer: Bools | bool = True) -> Ints:
-        """On-or-off decisions that start as `now` and may change from step `first`."""
-        later = (self.step > self.horizon.steps) & (first[:, None] < NEVER)
-        free = (self.step >= first[:, None]) | later
-        columns = np.where(np.broadcast_to(now[:, None], free.shape), ONE, ZERO)
-        rest = columns[free] == ONE
-        columns[free] = self.program.variables(0.0, 1.0, rest, np.broadcast_to(integer, free.shape)[free])
-        return columns
-
-    def _route_columns(self) -> Ints:
-        routes, snapshot = self.routes, self.state.snapshot
-        first = np.where(routes.live, NEVER, routes.earliest)
-        for k in np.flatnonzero(self.may_shed).tolist():
-            route = routes.all[k]
-            device = route.switch.name if route.switch else route.source
-            if device not in self.feeder.substations and operable(snapshot, device):
-                first[k] = 1
-        columns = self._switching(routes.live, first)
-        for k, route in enumerate(routes.all):
-            if route.parent == NO_PARENT:
-                if route.earliest and self.state.unit(route.source).mode == "forming":
-                    columns[k] = np.where(self.step >= route.earliest, ONE, ZERO)
-            elif first[k] == NEVER:
-                columns[k] = columns[route.parent]
-        return columns
-
-    def _place_shunts(self) -> None:
-        """A slot is one shunt on one route."""
-        members = [self.feeder.blocks[block].shunts for block in self.routes.block]
-        self.slot_route = np.repeat(np.arange(len(members)), [len(shunts) for shunts in members])
-        self.slot_shunt = np.array([shunt for shunts in members for shunt in shunts], np.int64)
-        snapshot, circuit = self.state.snapshot, self.circuit
-        frozen = circuit.mask(frozenset(snapshot.locked) | snapshot.unknown | snapshot.faults)
-        self.slot_movable: Bools = (circuit.is_switchable & ~frozen)[self.slot_shunt]
-        self.slot_connected: Bools = self.state.connected[self.slot_shunt]
-        self.slot_served: Bools = self.slot_connected & self.routes.live[self.slot_route]
-        self.slot_is_load: Bools = circuit.is_load[self.slot_shunt]
-
-    def _shunt_columns(self) -> Ints:
-        """(31b): a shunt that cannot be switched shares its route's columns."""
-        routes, route = self.routes, self.slot_route
-        resting = np.array([self._first_pickup(r.source) for r in routes.all], np.int64)
-        first = np.maximum(routes.earliest, resting)[route]
-        if self.horizon.shedding:
-            first = np.where(self.may_shed[route] & (self.slot_served | ~self.slot_is_load), 1, NEVER)
-        else:
-            inhibited = np.array([bool(routes.inhibited.get(block)) for block in routes.block], bool)[route]
-            first[self.slot_is_load & (self.slot_served | inhibited | self._too_big())] = NEVER
-        columns = np.where(self.slot_connected[:, None], self.live[route], ZERO)
-        own = self.slot_movable
-        columns[own] = self._switching(self.slot_served[own], first[own], self.whole)
-        return columns
-
-    def _first_pickup(self, source: str) -> int:
-        snapshot = self.state.snapshot
-        if source in self.feeder.units and not operable(snapshot, source):
-            return NEVER
-        return 2 if source in snapshot.resting else 1
-
-    def _too_big(self) -> Bools:
-        """By slot: loads that all of an island's units together could not take up in one step."""
-        room = np.full(len(self.routes), np.inf)
-        for source, root in self.routes.roots.items():
-            if source in self.feeder.units:
-                mine = self.routes.root == root
-                reached = set(self.routes.block[mine].tolist())
-                units = [unit.spec for unit in self.feeder.units.values() if unit.block in reached]
-                room[mine] = sum(step_limits(spec, self.site.control.step_s)[0] for spec in units)
-        snapshot, circuit = self.state.snapshot, self.circuit
-        now = np.zeros(1)
-        first = level(circuit, snapshot, now) * recovery(circuit, snapshot, np.zeros((len(circuit.kva), 1)))
-        # Low voltage can take a tenth off a load, so only a clear excess rules one out here.
-        return np.asarray(0.9 * (circuit.load_kw * first[:, 0])[self.slot_shunt] > room[self.slot_route])
-
-    def draw_after(self, wait_s: float) -> tuple[Rows, Floats]:
-        """By slot and step: the multiple of nominal power, `wait_s` after the step. And by slot, its peak.
-
-        A pickup's cold load decays from its own step.
-        """
-        circuit, snapshot, shunt = self.circuit, self.state.snapshot, self.slot_shunt
-        kept = served_scale(circuit, snapshot, self.at_s + wait_s)[shunt]
-        settled = level(circuit, snapshot, self.at_s + wait_s)[shunt] * ~self.slot_served[:, None]
-        ages_s = np.tile(self.step * float(self.site.control.step_s) + wait_s, (len(circuit.kva), 1))
-        curve = recovery(circuit, snapshot, ages_s)[shunt]
-        draw = Rows.of(self.powered, kept * self.slot_served[:, None] + settled * curve[:, :1])
-        for lag, change in enumerate(np.diff(curve).T, 1):
-            if change.any():
-                draw += Rows.of(self.powered[:, np.maximum(self.step - lag, 0)], settled * change[:, None])
-        return draw, np.where(self.slot_served, kept.max(1), settled.max(1) * curve.max(1))
-
-    def _machines(self) -> list[Machine]:
-        found = []
-        longest = self.routes.longest_lag
-        for name, unit in self.feeder.units.items():
-            mode, lag = self.state.unit(name).mode, start_lag(self.state, name, longest)
-            may_follow = name in self.state.following or mode == "following" or startable(self.state, name)
-            for k in np.flatnonzero(self.routes.block == unit.block).tolist():
-                if self.routes.all[k].source == name:
-                    found.append(Machine(name, unit.spec, k, True, lag * (name not in self.state.forming)))
-                elif may_follow and (mode or not self.horizon.shedding or self.may_shed[k]):
-                    found.append(Machine(name, unit.spec, k, False, lag * (name not in self.state.following)))
-        return found
-
-    def _follower_columns(self, machine: Machine) -> tuple[Ints, Ints, Ints]:
-        state, name, spec = self.state, machine.name, machine.spec
-        running, movable = name in state.following, operable(state.snapshot, name)
-        if running and not movable:
-            on = self.live[machine.route]
-        elif running:
-            on = self._switching(np.array([True]), np.array([1 if self.may_shed[machine.route] else NEVER]))[
-                0
-            ]
-        elif state.unit(name).mode:
-            on = np.where(self.step > machine.lag, self.live[machine.route], ZERO)
-        else:
-            first = max(int(self.routes.earliest[machine.route]), 1) + machine.lag
-            on = self._switching(np.array([False]), np.array([first]))[0]
-        kva = state.following.get(name, 0j)
-        fixed = (self.step == 0) | (on == ZERO) | (not movable)
-        p, q = (
-            self.program.variables(
-                np.where(fixed, now, min(low, now, 0)), np.where(fixed, now, max(high, now, 0)), now
-            )
-            for now, (low, high) in ((kva.real, spec.p_kw), (kva.imag, spec.q_kvar))
+    def same_as(self, other: "Solution") -> bool:
+        return all(
+            np.allclose(getattr(self, a), getattr(other, a)) for a in ("status", "p", "q", "setpoint", "taps")
         )
-        return on, p, q
 
-    def _machine_columns(self) -> None:
-        """(8c), (8d): a forming unit gives what its island draws, less what its followers give."""
-        shape = (len(self.machines), len(self.step))
-        self.on, self.p, self.q = (np.full(shape, ZERO) for _ in range(3))
-        for m, machine in enumerate(self.machines):
-            if machine.forming:
-                self.on[m] = self.live[machine.route]
-            else:
-                self.on[m], self.p[m], self.q[m] = self._follower_columns(machine)
-        self.formers = np.flatnonzero(self.forming)
-        former_of_root = np.full(len(self.routes), -1)
-        former_of_root[self.machine_route[self.formers]] = np.arange(len(self.formers))
-        self.route_former = former_of_root[self.routes.root]
-        """By route: its source's index in `formers`, or −1 on the grid."""
-        self.machine_former = np.where(self.forming, -1, self.route_former[self.machine_route])
-        correction = np.zeros((2, len(self.formers), len(self.step)), complex)
-        for f, m in enumerate(self.formers.tolist()):
-            if known := self.corrections.get(self.machines[m].name):
-                correction[:, f] = known.kva
-        self.correction = correction
-        kva, on = self.circuit.kva, self.on[self.formers]
-        for columns, part in ((self.p, np.real), (self.q, np.imag)):
-            given = Rows.of(columns).summed(self.machine_former, len(self.formers))
-            columns[self.formers] = self.program.define(
-                self.island_total(part(kva)) - given + Rows.of(on, part(correction[0]))
-            )
+    @cached_property
+    def served(self) -> Floats:
+        """By shunt and step."""
+        return np.asarray(self.decisions.serving() @ self.status)
 
-    def island_total(self, by_shunt: Floats, wait_s: float = 0.0) -> Rows:
+
+def variable(low: ArrayLike, high: ArrayLike, rest: ArrayLike, integer: ArrayLike = False) -> cp.Variable:
+    low, high, rest, integer = (
+        np.array(part, float) for part in np.broadcast_arrays(low, high, rest, integer)
+    )
+    made = cp.Variable(low.shape, bounds=[low, high], integer=np.nonzero(integer) if integer.any() else False)
+    made.save_value(rest)
+    return made
+
+
+def _setting(
+    now: ArrayLike, low: ArrayLike, high: ArrayLike, free: Bools, whole: ArrayLike = False
+) -> cp.Variable:
+    bounds = np.where(free, np.minimum(low, now), now), np.where(free, np.maximum(high, now), now)
+    return variable(*bounds, now, free & whole)
+
+
+class Model:
+    """With `controls`, taps and voltage set-points may move: nothing gains by it until there are network rows.
+
+    `optimism` is the share by which the forming units' limits are overstated, in a second look for more load.
+    """
+
+    def __init__(
+        self,
+        decisions: Decisions,
+        output_now: Mapping[str, complex],
+        corrections: Mapping[str, Correction],
+        controls: bool = False,
+        optimism: float | None = None,
+    ) -> None:
+        d = self.decisions = decisions
+        self.state, self.site, self.scope, self.controls = d.state, d.site, d.scope, controls
+        self.corrections, self.optimism = corrections, optimism
+        self.status = variable(np.where(d.free, 0, d.rest), np.where(d.free, 1, d.rest), d.rest, d.integer)
+        self.flat = cp.vec(self.status, order="F")
+        self.derived: list[tuple[cp.Variable, Ints | slice, cp.Expression]] = []
+        """Rows of variables that follow from the others."""
+        self.names = [machine.name for machine in d.machines]
+        now = np.array([output_now.get(name, 0j) for name in self.names], complex) * d.now[d.machine_row]
+        self.p_now, self.q_now = now.real, now.imag
+        self._add_settings()
+        if d.machines:
+            self.on = variable(0, 1, d.rest[d.machine_row])
+
+    def _add_settings(self) -> None:
+        d, snapshot = self.decisions, self.state.snapshot
+        ours = self.each([operable(snapshot, name) for name in self.names]) > 0
+        forming = self.each(d.forming) > 0
+        may_run = (d.free | (d.rest > 0))[d.machine_row]
+
+        def output(now: Floats, span: Callable[[Generator], tuple[float, float]]) -> cp.Variable:
+            low = np.where(forming, -ANY_KW, self.rated(lambda spec: min(span(spec)[0], 0)))
+            high = np.where(forming, ANY_KW, self.rated(lambda spec: max(span(spec)[1], 0)))
+            return _setting(self.each(now), low, high, forming | (ours & may_run))
+
+        self.p = output(self.p_now, lambda spec: spec.p_kw)
+        self.q = output(self.q_now, lambda spec: spec.q_kvar)
+        low = self.rated(lambda spec: (spec.voltage_pu or self.site.limits.voltage_pu)[0])
+        high = self.rated(lambda spec: (spec.voltage_pu or self.site.limits.voltage_pu)[1])
+        told = self.each(
+            [self.state.unit(n).voltage_pu if self.state.unit(n).mode else 0 for n in self.names]
+        )
+        start = np.clip(self.each([self.correction(name).start_pu for name in self.names]), low, high)
+        self.setpoint = _setting(np.where(told, told, start), low, high, forming & ours & self.controls)
+        regulators = {name: d.feeder.network.regulators[i] for name, i in d.feeder.remote_taps.items()}
+        self.taps_now = np.array([snapshot.taps.get(n, round(r.healthy_tap)) for n, r in regulators.items()])
+        low, high = (self.each([r.tap_range[end] for r in regulators.values()]) for end in (0, 1))
+        free = self.each([self.controls and operable(snapshot, name) for name in regulators]) > 0
+        self.taps = _setting(self.each(self.taps_now), low, high, free, d.whole)
+        self.setpoint_now = self.setpoint.value[:, 0]
+
+    def each(self, values: ArrayLike) -> Floats:
+        """One figure for each row, repeated for every step."""
+        return np.repeat(np.array(values, float).reshape(-1, 1), len(self.decisions.step), axis=1)
+
+    def rated(self, figure: Callable[[Generator], float]) -> Floats:
+        """By machine and step."""
+        return self.each([figure(machine.spec) for machine in self.decisions.machines])
+
+    def named(self, machines: Iterable[int]) -> list[str]:
+        return [self.names[m] for m in machines]
+
+    def correction(self, unit: str) -> Correction:
+        return self.corrections.get(unit) or Correction()
+
+    def learnt(
+        self, by_step: Iterable[Mapping[int, Complexes | Floats]], which: int, default: float
+    ) -> Complexes:
+        """By unit and step: entry `which` of what was last learnt at that step or an earlier one."""
+        steps = np.where(self.decisions.timed, self.decisions.step, LATER).tolist()
+        rows = [
+            [known[max(at)][which] if (at := [s for s in known if s <= step]) else default for step in steps]
+            for known in by_step
+        ]
+        return np.array(rows, complex).reshape(-1, len(steps))
+
+    @cached_property
+    def margin(self) -> Floats:
+        """By machine and step: the share of a limit left unused. A follower gives what it is told."""
+        d = self.decisions
+        share = self.site.unit_margin - (self.optimism or 0) * (d.step <= self.scope.checked_steps)
+        return np.asarray(
+            (share + self.each([self.correction(n).margin for n in self.names])) * d.forming[:, None]
+        )
+
+    def earlier(self, rows: Ints, lag: Ints | int) -> cp.Expression:
+        """These rows' status `lag` steps before. The terminal step has all the time that it needs."""
+        d = self.decisions
+        step = np.maximum(d.step - np.reshape(lag, (-1, 1)) * d.timed, 0)
+        if (step == d.step).all():
+            return self.status[rows]
+        return cp.hstack([d.now[:, None] * 1.0, self.status])[rows[:, None], step]
+
+    def change(self, setting: cp.Expression, now: Floats) -> cp.Expression:
+        """By row and step: its rise since the step before."""
+        steps = len(self.decisions.step)
+        return setting @ (np.eye(steps) - np.eye(steps, k=1)) - np.outer(now, np.eye(1, steps))
+
+    def total(self, by_step: Sparse) -> cp.Expression:
+        """By sum and step, for a matrix from `Decisions.by_step`."""
+        steps = len(self.decisions.step)
+        return cp.reshape(by_step @ self.flat, (by_step.shape[0] // steps, steps), order="F")
+
+    def island_total(self, by_shunt: Floats, wait_s: float = 0.0) -> cp.Expression:
         """By forming unit and step: the sum of a quantity over what its island draws, `wait_s` later."""
-        draw = self.draw_after(wait_s)[0] if wait_s else self.draw
-        weighted = draw * by_shunt[self.slot_shunt, None]
-        return weighted.summed(self.route_former[self.slot_route], len(self.formers))
+        d = self.decisions
+        return self.total(
+            d.by_step(grouping(d.island[d.slot_route], len(d.formers), by_shunt[d.slot_shunt]), wait_s)
+        )
 
-    def _control_columns(self) -> None:
-        snapshot, moving = self.state.snapshot, (self.step > 0) & self.controls
-        self.setpoint = np.full(self.on.shape, ZERO)
-        for m in self.formers:
-            name, spec = self.machines[m].name, self.machines[m].spec
-            low, high = spec.voltage_pu or self.site.limits.voltage_pu
-            told = self.state.unit(name)
-            start_pu = self.corrections[name].start_pu if name in self.corrections else 1.0
-            now = told.voltage_pu if told.mode else min(max(start_pu, low), high)
-            self.setpoint[m] = self._setting(now, low, high, moving & operable(snapshot, name), False)
-        self.taps: dict[str, Ints] = {}
-        for name, index in self.feeder.remote_taps.items():
-            regulator = self.feeder.network.regulators[index]
-            tap = snapshot.taps.get(name, round(regulator.healthy_tap))
-            free = moving & operable(snapshot, name)
-            self.taps[name] = self._setting(tap, *regulator.tap_range, free, self.whole)
+    @cached_property
+    def following(self) -> Sparse:
+        """From machines to forming units: it sums the followers in each island."""
+        d = self.decisions
+        return grouping(np.where(d.forming, -1, d.island[d.machine_route]), len(d.formers))
 
-    def _setting(self, now: float, low: float, high: float, free: Bools, integer: Bools | bool) -> Ints:
-        bounds = np.where(free, min(low, now), now), np.where(free, max(high, now), now)
-        return self.program.variables(*bounds, now, integer)
+    def derive(
+        self, target: cp.Variable, value: cp.Expression, rows: Ints | slice = slice(None)
+    ) -> cp.Constraint:
+        """Define rows of a variable, so that a long sum enters the problem once."""
+        target.value[rows] = value.value
+        self.derived.append((target, rows, value))
+        return (target if value.shape == target.shape else target[rows]) == value
 
-    def rated(self, values: list[float]) -> Floats:
-        """One figure for each machine, shaped to multiply its steps."""
-        return np.array(values, float).reshape(-1, 1)
+    @property
+    def variables(self) -> tuple[cp.Variable, ...]:
+        return self.status, self.p, self.q, self.setpoint, self.taps
+
+    def solution(self) -> Solution:
+        return Solution(self.decisions, *(np.array(part.value) for part in self.variables), self.setpoint_now)
+
+    def load(self, solution: Solution) -> None:
+        """Give the variables these values, and work out afresh those that follow from them."""
+        values = solution.status, solution.p, solution.q, solution.setpoint, solution.taps
+        for part, value in zip(self.variables, values, strict=True):
+            part.save_value(value.copy())
+        for target, rows, formula in self.derived:
+            target.value[rows] = formula.value

@@ -18,9 +18,13 @@ def one_feeder_only(now: State, plan: Plan) -> Snapshot | None:
     after = feeds(feeder, replace(snapshot, closed=frozenset(step.closed)))
     fresh = now.circuit.mask(frozenset(step.served)) & now.circuit.is_load & ~now.served
     picked_up = set(now.circuit.shunt_block[fresh].tolist())
-    no_pickup, held = {}, {}
+    no_pickup: dict[str, str] = {}
+    held: dict[int, str] = {}
     for substation in sorted(snapshot.one_feeder_a_step):
-        heads, why = feeder_heads(feeder, substation), f"{substation} takes one feeder a step"
+        heads, why = (
+            sorted(feeder_heads(feeder, snapshot, substation)),
+            f"{substation} takes one feeder a step",
+        )
         before, gains = fed_through(now.feeds, heads), defaultdict(list)
         for block, through in fed_through(after, heads).items():
             if through and (through != before.get(block) or block in picked_up):

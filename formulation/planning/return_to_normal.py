@@ -94,13 +94,10 @@ def returns(present: State) -> Iterator[State]:
     still = feeds(feeder, dark)
     dark = stopped(dark, {name for name, unit in feeder.units.items() if unit.block not in still})
     between = State(circuit, dark)
-    interrupted = present.served & ~between.served
-    brief = dict.fromkeys(circuit.shunt_names[interrupted], feeder.site.control.step_s)
     taps = dict(snapshot.taps)
     for name, index in feeder.remote_taps.items():
         if name in taps and feeder.block_of[name] in normal and operable(snapshot, name):
             taps[name] = round(feeder.network.regulators[index].healthy_tap)
-    dark = replace(dark, taps=taps, dark_s={**snapshot.dark_s, **brief})
 
     frozen = circuit.mask(frozenset(snapshot.locked) | snapshot.unknown | snapshot.faults)
     inhibited = [block for block, gates in fed_through(present.feeds, snapshot.no_pickup).items() if gates]
@@ -114,4 +111,6 @@ def returns(present: State) -> Iterator[State]:
         # Cold load that the grid cannot take at once is left open, and is picked up as the excess decays.
         options.append(np.where(circuit.is_load, between.served, as_now))
     for on in options:
-        yield between.moved_to(replace(dark, closed=frozenset(others | set(circuit.shunt_names[ours & on]))))
+        yield present.moved_to(
+            replace(dark, taps=taps, closed=frozenset(others | set(circuit.shunt_names[ours & on])))
+        )

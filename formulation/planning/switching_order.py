@@ -8,6 +8,7 @@ import numpy as np
 from ssr.formulation.plan import Action, Output, Stage, Step
 from ssr.formulation.powerflow.check import Checked
 from ssr.formulation.state.operating_state import State, charge
+from ssr.formulation.state.switchgear import midway
 from ssr.formulation.state.topology import feeds
 
 ALONE_SHARE = 0.9
@@ -47,20 +48,24 @@ def _unit_actions(before: State, after: State) -> list[Action]:
 
 
 def actions_between(before: State, after: State) -> tuple[Action, ...]:
-    """Dead switches are set before the one that energises them, so a section comes up with one closing."""
+    """Break before make. Dead switches are set first, so that a section comes up with one closing."""
     feeder, was, now = after.feeder, before.snapshot, after.snapshot
-    actions = _unit_actions(before, after)
-    opened = sorted(was.closed - now.closed, key=lambda name: (name not in feeder.switches, name))
-    actions += [Action(name, "open", Stage.OPEN) for name in opened]
-    live = feeds(feeder, replace(now, closed=was.closed & now.closed))
-    for name in sorted(now.closed - was.closed):
-        if name not in feeder.switches:
-            stage = Stage.PICK_UP
-        else:
-            stage = (
-                Stage.ENERGISE if any(b in live for b in feeder.switches[name].blocks) else Stage.CLOSE_DEAD
-            )
-        actions.append(Action(name, "close", stage))
+    actions, kept = _unit_actions(before, after), midway(feeder, was, now).closed
+    dead_break = {
+        name
+        for name in was.closed ^ now.closed
+        if name in feeder.switches and feeder.switches[name].dead_break
+    }
+    for name in sorted(was.closed - kept, key=lambda name: (name not in feeder.switches, name)):
+        actions.append(Action(name, "open", Stage.OPEN_DEAD_BREAK if name in dead_break else Stage.OPEN))
+    live = feeds(feeder, replace(now, closed=kept | (now.closed & dead_break)))
+    # Load that had supply a moment ago gets it back before any other.
+    moved = {*before.feeds, *was.interrupted} - live.keys()
+    for name in sorted(now.closed - kept):
+        ends = set(feeder.switches[name].blocks) if name in feeder.switches else None
+        stage = Stage.PICK_UP if ends is None else Stage.ENERGISE if ends & live.keys() else Stage.CLOSE_DEAD
+        action = Action(name, "close", Stage.CLOSE_DEAD_BREAK if name in dead_break else stage)
+        actions.insert(0 if stage == Stage.ENERGISE and ends and ends & moved else len(actions), action)
     actions += [
         Action(name, "tap", Stage.DISPATCH, tap=tap)
         for name, tap in sorted(now.taps.items())
@@ -70,13 +75,15 @@ def actions_between(before: State, after: State) -> tuple[Action, ...]:
 
 
 def make_step(
-    actions: tuple[Action, ...],
+    before: State,
     after: State,
     checked: Checked | None,
     forecast: Mapping[str, complex] | None = None,
 ) -> Step:
     """`checked` is the passed check of `after`; a forecast has the MILP's figures for its forming units."""
     circuit, feeder, snapshot = after.circuit, after.feeder, after.snapshot
+    interrupted = before.interrupted_by(after)
+    blinking = circuit.is_load & before.served & after.served & interrupted[circuit.shunt_block]
     generators = {}
     for name in sorted(after.forming | after.following):
         unit = feeder.units[name]
@@ -93,7 +100,7 @@ def make_step(
             soc=round(charge(unit.spec, after.unit(name)), 4) if unit.spec.energy_kwh else None,
         )
     return Step(
-        actions=actions,
+        actions=actions_between(before, after),
         closed=tuple(name for name in feeder.switches if name in snapshot.closed),
         served=tuple(circuit.shunt_names[after.served & ~circuit.is_generation]),
         restored_kw=float(circuit.load_kw[after.served].sum()),
@@ -105,4 +112,7 @@ def make_step(
         islands=after.islands,
         verified=checked is not None,
         voltage_pu=checked.voltage_pu if checked else None,
+        interrupted=tuple(np.flatnonzero(interrupted).tolist()),
+        interrupted_loads=tuple(circuit.shunt_names[blinking]),
+        interrupted_kw=float(circuit.load_kw[blinking].sum()),
     )

@@ -13,6 +13,7 @@ from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.state.demand import served_scale
 from ssr.formulation.state.operating_point import OperatingPoint
 from ssr.formulation.state.snapshot import Snapshot, UnitState
+from ssr.formulation.state.switchgear import midway
 from ssr.formulation.state.topology import feeds, runs
 
 
@@ -71,13 +72,29 @@ class State:
             taps=snapshot.taps,
         )
 
+    def briefly_dark(self, shunts: Bools) -> Snapshot:
+        """The snapshot in which these have just been without supply for a step."""
+        if not remembers_pickups(self.feeder):
+            return self.snapshot
+        brief = dict.fromkeys(self.circuit.shunt_names[shunts], self.feeder.site.control.step_s)
+        return replace(self.snapshot, dark_s={**self.snapshot.dark_s, **brief})
+
+    def interrupted_by(self, after: "State") -> Bools:
+        """By block: those that are live in both states, but dark on the way from one to the other."""
+        interrupted = self.live & after.live
+        if after.snapshot.closed == self.snapshot.closed and after.islands == self.islands:
+            return interrupted & False
+        interrupted[list(feeds(self.feeder, midway(self.feeder, self.snapshot, after.snapshot)))] = False
+        return interrupted
+
     def moved_to(self, snapshot: Snapshot) -> "State":
         """The state after switching, with the clocks of what has just been picked up set to zero."""
         after = State(self.circuit, snapshot)
         if not remembers_pickups(self.feeder):
             return after
-        fresh = dict.fromkeys(self.circuit.shunt_names[after.served & ~self.served], 0.0)
-        return State(self.circuit, replace(snapshot, back_s={**snapshot.back_s, **fresh}))
+        moved = self.served & self.interrupted_by(after)[self.circuit.shunt_block]
+        fresh = dict.fromkeys(self.circuit.shunt_names[after.served & (moved | ~self.served)], 0.0)
+        return State(self.circuit, replace(after.briefly_dark(moved), back_s={**snapshot.back_s, **fresh}))
 
 
 def remembers_pickups(feeder: Feeder) -> bool:

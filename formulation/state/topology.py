@@ -1,10 +1,11 @@
 """What is live, what is faulted, and what must stay dead, on the graph of bus blocks."""
 
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from ssr.formulation.feeder.feeder import Feeder, Switch
+from ssr.formulation.plan import Limit
 from ssr.formulation.state.snapshot import Snapshot, UnitState
 
 
@@ -20,8 +21,9 @@ class Feed:
 class Bar:
     """Why a block must stay dead."""
 
-    limit: str
+    limit: Limit
     reason: str
+    device: str = ""
 
 
 def neighbours(feeder: Feeder, block: int) -> Iterator[tuple[Switch, int]]:
@@ -84,15 +86,32 @@ def fed_through(live: Mapping[int, Feed], devices: Collection[str]) -> dict[int,
     return found
 
 
-def feeder_heads(feeder: Feeder, substation: str) -> list[str]:
-    """A substation's outgoing switches. A lone one that leads only to a bare bus is the station's own."""
-    block, passed = feeder.substations[substation], set()
-    while True:
-        outgoing = [(switch.name, far) for switch, far in neighbours(feeder, block) if far not in passed]
-        passed.add(block)
-        if len(outgoing) != 1 or feeder.blocks[outgoing[0][1]].load_kw:
-            return [name for name, _ in outgoing]
-        block = outgoing[0][1]
+def feeder_heads(feeder: Feeder, snapshot: Snapshot, substation: str) -> set[str]:
+    """The switches by which the normal paths leave a substation and its bare buses."""
+    normal, station, heads = normal_closed(feeder, snapshot), [feeder.substations[substation]], set()
+    for block in station:
+        for switch, far in neighbours(feeder, block):
+            if far not in station and switch.name in normal and not feeder.blocks[far].load_kw:
+                station.append(far)
+            elif far not in station:
+                heads.add(switch.name)
+    return heads
+
+
+def upstream(live: Mapping[int, Feed], block: int) -> Iterator[int]:
+    """A live block, and each that feeds it in turn."""
+    yield block
+    while switch := live[block].switch:
+        yield (block := far_end(switch, block))
+
+
+def feeding_any(live: Mapping[int, Feed], blocks: Iterable[int]) -> set[int]:
+    """Those of these blocks that are live, and all that feed them."""
+    found = live.keys() & set(blocks)
+    for block, feed in reversed(list(live.items())):
+        if feed.switch and block in found:
+            found.add(far_end(feed.switch, block))
+    return found
 
 
 def energised(feeder: Feeder, snapshot: Snapshot) -> dict[int, str]:
@@ -121,7 +140,10 @@ def fault_zones(feeder: Feeder, snapshot: Snapshot) -> dict[int, Bar]:
     live = feeds(feeder, snapshot)
     grid = {feeder.substations[name] for name in snapshot.live_substations}
     faulted = faulted_blocks(feeder, snapshot)
-    zone = {block: Bar("fault", f"in the block faulted at {element}") for block, element in faulted.items()}
+    zone = {
+        block: Bar("fault", f"in the block faulted at {element}", element)
+        for block, element in faulted.items()
+    }
     queue = deque(faulted.items())
     while queue:
         block, element = queue.popleft()
@@ -130,7 +152,7 @@ def fault_zones(feeder: Feeder, snapshot: Snapshot) -> dict[int, Bar]:
             doubtful = switch.name in snapshot.unknown and other not in live
             if other not in zone and other not in grid and (stuck or doubtful):
                 reason = f"joined to the fault at {element} by {switch.name}, which cannot be opened"
-                zone[other] = Bar("fault", reason)
+                zone[other] = Bar("fault", reason, element)
                 queue.append((other, element))
     return zone
 
@@ -177,13 +199,17 @@ def barred(feeder: Feeder, snapshot: Snapshot, live: Mapping[int, object]) -> di
     for name in sorted(snapshot.unknown):
         if name in feeder.switches:
             for block in feeder.switches[name].blocks:
-                bars[block] = Bar("held", f"beside {name}, whose position is unknown")
+                bars[block] = Bar("unknown", f"beside {name}, whose position is unknown", name)
         elif name in feeder.units:
-            bars[feeder.units[name].block] = Bar("held", f"beside {name}, whose state is unknown")
+            bars[feeder.units[name].block] = Bar("unknown", f"beside {name}, whose state is unknown", name)
     for name in stranded_followers(feeder, snapshot):
-        bars[feeder.units[name].block] = Bar("held", f"beside {name}, which runs and cannot be stopped")
+        bars[feeder.units[name].block] = Bar(
+            "locked", f"beside {name}, which runs and cannot be stopped", name
+        )
     for name, block in feeder.substations.items():
-        bars[block] = Bar("no_path", f"in the block of {name}, which is lost and must not be fed backwards")
+        bars[block] = Bar(
+            "no_path", f"in the block of {name}, which is lost and must not be fed backwards", name
+        )
     bars |= {block: Bar("held", f"held: {reason}") for block, reason in snapshot.held.items()}
     bars |= fault_zones(feeder, snapshot)
     return {block: bar for block, bar in bars.items() if block not in live}

@@ -9,12 +9,10 @@ from functools import cache
 
 from ssr.adapters.opendss.compiling import new_engine
 from ssr.adapters.sites import open_site
-from ssr.formulation.milp import problem
-from ssr.formulation.milp.routes import Routes
-from ssr.formulation.milp.solver import solve
-from ssr.formulation.milp.variables import Horizon
+from ssr.formulation.milp.decisions import Decisions, Scope
+from ssr.formulation.milp.stages import Stages
 from ssr.formulation.planner import Planner
-from ssr.formulation.planning.cuts import Feedback
+from ssr.formulation.planning.lessons import Lessons
 from ssr.formulation.powerflow.check import Checker
 from ssr.formulation.powerflow.limits import NetworkLimits
 from ssr.formulation.rolling import opening_state, roll
@@ -70,17 +68,17 @@ class Strip:
         assert audit(self.site, plan.to_json(), faults, start) == []
         return plan
 
-    def milp(self, steps, snapshot=None):
-        """The model and its optimum, with no nonlinear check to make up for a missing constraint."""
+    def milp(self, steps, snapshot=None, **scope):
+        """The optimum, with no nonlinear check to make up for a missing constraint."""
         state = State(self.planner.circuit, snapshot or self.snapshot())
         present = Checker(NetworkLimits(state.circuit), self.flow, state).present
-        horizon = Horizon(steps, steps, terminal=False, checked_steps=steps)
-        model = Feedback(present, Routes(state, steps), horizon).model()
-        return model, solve(problem.build(model), 1e-6, 60, 10_000).values
+        stages = Stages(Lessons(present).problem(Decisions(state, Scope(steps, steps, steps, **scope))))
+        stages.quick(60)
+        return stages.thorough(60)
 
-    def milp_kw(self, steps, snapshot=None):
-        model, values = self.milp(steps, snapshot)
-        return (model.circuit.load_kw[model.slot_shunt] @ values[model.powered[:, 1:]]).round().tolist()
+    def milp_kw(self, steps, snapshot=None, **scope):
+        solution = self.milp(steps, snapshot, **scope)
+        return (solution.decisions.circuit.load_kw @ solution.served).round().tolist()
 
 
 def kw(plan):

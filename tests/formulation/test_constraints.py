@@ -4,14 +4,15 @@ The last test removes each family in turn, and requires that its test then fails
 """
 
 import inspect
+import re
 
 import pytest
 
 from ssr.formulation.milp import problem
-from ssr.formulation.milp.constraints import energy, islands, network, units
-from ssr.formulation.planning.cuts import Feedback
+from ssr.formulation.planning.lessons import Lessons
 from ssr.formulation.state.snapshot import UnitState
 from tests.formulation.strip import Strip, acts, kw, load, unit
+from tests.needs import ROOT
 
 PAPER_RULE = {"one_block_per_step": True}
 HUNDREDS = [load(f"a{n}", 100) for n in range(4)]
@@ -21,6 +22,21 @@ BATTERY = {"kind": "storage", "p_kw": [-500, 500], "energy_kwh": 1000}
 def test_one_feed(tmp_path):
     units_ = [unit("g", "a", p_kw=[0, 150]), unit("h", "c", p_kw=[0, 150])]
     assert Strip(tmp_path, load("b", 100), generator=units_).milp_kw(1) == [100]
+
+
+def test_kept_supplied(tmp_path):
+    # The tie carries one of the two loads. The larger is dark, but the smaller has its supply and keeps it.
+    edits = load("b", 300), load("c", 200), "line.tie.emergamps=45"
+    strip = Strip(tmp_path, *edits, tie=True, control={"live_transfers": True})
+    fed = strip.snapshot(["bus.a"], "normal", closed=frozenset({"line.tie", "load.c"}))
+    assert kw(strip.planner.plan(fed))[0] == 200
+
+
+def test_dead_break(tmp_path):
+    # The unit can take 100 kW a step, and once b is live, line.bc can no longer be closed.
+    site = {"generator": [unit(max_load_step=0.11)], "feeder": {"dead_break_switches": ["line.bc"]}}
+    strip = Strip(tmp_path, load("b", 100), load("c", 90), fixed="bc", **site)
+    assert strip.milp_kw(2) == [100, 100]
 
 
 def test_sequence(tmp_path):
@@ -64,6 +80,11 @@ def test_precedence(tmp_path):
     )
     assert strip.milp_kw(2) == [0, 70]
     assert strip.milp_kw(2, strip.snapshot(("bus.sub", "bus.b"))) == [50, 50]
+
+
+def test_balance(tmp_path):
+    units_ = [unit(p_kw=[0, 150], max_overload=9), unit("f", black_start=False, p_kw=[0, 180])]
+    assert Strip(tmp_path, *HUNDREDS, generator=units_).milp_kw(1) == [300]
 
 
 def test_output(tmp_path):
@@ -138,7 +159,7 @@ def test_reconnection(tmp_path):
 
 
 def without_cuts(monkeypatch):
-    monkeypatch.setattr(Feedback, "_back_off", lambda *_: None)
+    monkeypatch.setattr(Lessons, "_back_off", lambda *_: None)
 
 
 def test_voltage(tmp_path, monkeypatch):
@@ -179,21 +200,28 @@ def test_first_step_starts_from_the_measured_output(tmp_path):
     assert strip.milp_kw(1, snapshot) == [200]
 
 
-FAMILIES = [
-    (module, name)
-    for module in (islands, units, energy, network)
-    for name in vars(module)
-    if f"{module.__name__.rpartition('.')[2]}.{name}(" in inspect.getsource(problem.build)
-]
+GROUPS = {
+    family.__name__: group
+    for group in ("SWITCHING", "UNITS", "NETWORK")
+    for family in getattr(problem, group)
+}
 
 
-def test_every_family_is_found():
-    assert len(FAMILIES) == inspect.getsource(problem.build).count("(model") - 2
+def test_every_family_is_in_the_problem_and_in_the_reference():
+    written = re.findall(
+        r"^def ([a-z]\w+)\([^)]*\) -> Family",
+        "".join(path.read_text() for path in (ROOT / "formulation/milp/constraints").glob("*.py")),
+        re.MULTILINE,
+    )
+    assert sorted(written) == sorted(GROUPS)
+    page = (ROOT / "docs/reference/formulation.md").read_text()
+    assert [name for name in GROUPS if f"`{name}`" not in page] == []
 
 
-@pytest.mark.parametrize(("module", "name"), FAMILIES, ids=[name for _, name in FAMILIES])
-def test_its_test_fails_without_the_family(module, name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", GROUPS)
+def test_its_test_fails_without_the_family(name, tmp_path, monkeypatch):
     test = globals()[f"test_{name}"]
-    monkeypatch.setattr(module, name, lambda *_: None)
+    others = [family for family in getattr(problem, GROUPS[name]) if family.__name__ != name]
+    monkeypatch.setattr(problem, GROUPS[name], others)
     with pytest.raises(AssertionError):
         test(*(tmp_path, monkeypatch)[: len(inspect.signature(test).parameters)])

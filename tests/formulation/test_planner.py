@@ -216,8 +216,8 @@ def test_nothing_is_commanded_when_no_check_passes(tmp_path):
     assert acts(strip.planner.plan(strip.snapshot()).steps[0]) == []
 
 
-def test_the_largest_verified_part_is_taken_when_rounds_run_out(tmp_path, monkeypatch):
-    monkeypatch.setattr("ssr.formulation.planning.search.MOST_ROUNDS", 1)
+def test_a_failed_plan_is_cut_back_when_rounds_run_short(tmp_path, monkeypatch):
+    monkeypatch.setattr("ssr.formulation.planning.loop.ROUNDS", 2)
     strip = Strip(
         tmp_path, load("c1", 200), load("c2", 100), load("c3", 90), "line.tie.emergamps=45", tie=True
     )
@@ -233,14 +233,15 @@ def test_no_round_is_begun_that_a_slow_power_flow_would_take_past_the_deadline(t
     solve, spent = strip.flow.solve, []
 
     def slowly(point):
-        spent.append(4.5 if point.scale.sum() == 3 else 0.1)
+        spent.append(6 if point.scale.sum() == 3 else 0.1)
         return solve(point)
 
     strip.flow.solve = slowly
     planner = Planner(strip.feeder, strip.flow, lambda: sum(spent))
     plan = planner.plan(strip.snapshot(["bus.b"], "normal"), deadline_s=10)
-    assert kw(plan)[0] == 300 and plan.steps[0].verified
+    assert (plan.status, spent.count(6), sum(spent) < 10) == ("failed", 1, True)
     assert "a longer control.deadline_s" in plan.reason
+    assert kw(planner.plan(strip.snapshot(["bus.b"], "normal"), deadline_s=14))[0] == 300
 
 
 def test_a_passed_deadline_never_gives_an_unchecked_action(tmp_path):

@@ -1,128 +1,97 @@
-"""Voltage (20) and capacity (19), as rows of the linear flow, added only where they bind."""
+"""Voltage (20), current (19) and protection, each added only where a check has found that it binds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ssr.formulation.arrays import Bools, Complexes, Floats, Ints
-from ssr.formulation.milp.program import ONE, Limit, Rows
-from ssr.formulation.milp.variables import Model
+from ssr.formulation.arrays import Bools, Floats, Ints, Sparse
+from ssr.formulation.milp.variables import Family, Limit, Model, Solution
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
-    """How one measure of the network changes with each decision."""
-
-    draw: Floats
-    """By slot."""
-    output: Complexes
-    """By machine: for a follower's kW (real) and kvar (imaginary)."""
-    setpoint: Floats
-    """By machine."""
-    taps: dict[str, float]
-
-
-@dataclass(frozen=True, eq=False)
-class NetworkRow:
-    """offset + slopes · decisions ≤ −margin, whenever `route` is live."""
+class Tangent:
+    """The linear flow's figure for how far one limit is broken, in per cent of it."""
 
     kind: str
     element: str
-    route: int
-    slopes: Slopes
     offset: float
+    by_step: Sparse
+    """Its slopes on the on-or-off decisions, from `Decisions.by_step`."""
+    settings: tuple[Floats, ...]
+    """Its slopes on each machine's P, Q and set-point, and on each tap."""
+    route: int
+    """Where the limit applies."""
+    when_dead: float
+    """The big-M: what the figure is allowed while that route is dead."""
     margin: float
-    standing: bool
-    """The present state breaks this limit, so the plan is pressed to clear it."""
+    if_broken: Literal["clear", "prefer", "hold"]
 
 
 @dataclass(frozen=True, eq=False)
-class BackOff:
+class Cut:
     """While all of `routes` are live, the load picked up in `slots` stays within `kw`, at these steps.
 
-    The cut of last resort, for a failure that no slope explains. With `kw` negative it forbids the routes.
+    With `kw` negative it forbids the routes.
     """
 
+    kind: str
+    element: str
     routes: Ints
     slots: Bools
     kw: float
     steps: Bools
 
 
-def measured(model: Model, slopes: Sequence[Slopes]) -> Rows:
-    """By measure and step: slopes · decisions."""
-    steps, width = len(model.step), len(model.program.low)
-    by_slot = sp.kron(sp.csr_array(np.array([s.draw for s in slopes])), sp.eye_array(steps))
-    rows = Rows.from_matrix(by_slot @ model.draw.matrix(width), (len(slopes), steps))
-    columns, factors = _settings(model, slopes)
-    each = Rows.of(np.tile(columns, (len(slopes), 1)), factors.reshape(-1, 1))
-    return rows + each.summed(np.repeat(np.arange(len(slopes)), len(columns)), len(slopes))
+def slopes_times(by_step: Sparse, settings: Sequence[Floats], solution: Solution) -> Floats:
+    """By step: a tangent's figure at a solution, less its offset."""
+    values = solution.p, solution.q, solution.setpoint, solution.taps
+    by_settings = sum(slope @ value for slope, value in zip(settings, values, strict=True))
+    return np.asarray(by_step @ solution.status.ravel("F") + by_settings)
 
 
-def _settings(model: Model, slopes: Sequence[Slopes]) -> tuple[Ints, Floats]:
-    """The columns of set-points, followers' kW and kvar, and taps; and by measure, the slope on each."""
-    forming, follows = model.forming, ~model.forming
-    columns = np.vstack([model.setpoint[forming], model.p[follows], model.q[follows], *model.taps.values()])
-    factors = [
-        np.r_[s.setpoint[forming], s.output[follows].real, s.output[follows].imag, list(s.taps.values())]
-        for s in slopes
-    ]
-    return columns, np.array(factors)
-
-
-def _most_while_dead(model: Model, rows: Sequence[NetworkRow]) -> Floats:
-    """The big-M: the most that each row can be with its route dead, and so everything beyond it."""
-    routes, program = model.routes, model.program
-    columns, factors = _settings(model, [row.slopes for row in rows])
-    settings = np.maximum(factors * program.low[columns].min(1), factors * program.high[columns].max(1))
-    followers = np.tile(model.machine_route[~model.forming], 2)
-    dispatch = slice(len(model.formers), len(model.formers) + len(followers))
-    outside = {k: ~routes.beyond(np.arange(len(routes)) == k) for k in {row.route for row in rows}}
-    most = np.array([row.offset + row.margin for row in rows])
-    for i, row in enumerate(rows):
-        drawn = np.maximum(row.slopes.draw * model.peak_draw, 0)
-        by_block = np.zeros(len(model.feeder.blocks))
-        by_route = np.bincount(model.slot_route, drawn, len(routes))
-        np.maximum.at(by_block, routes.block, by_route * outside[row.route])
-        settings[i, dispatch] *= outside[row.route][followers]
-        most[i] += by_block.sum() + settings[i].sum()
-    return most
-
-
-def _add(model: Model, rows: Sequence[NetworkRow], kind: str) -> None:
-    for standing in (False, True):
-        chosen = [row for row in rows if row.kind == kind and row.standing == standing]
-        if not chosen:
-            continue
-        live = model.live[[row.route for row in chosen]]
-        offset, margin = np.array([[row.offset, row.margin] for row in chosen]).T[..., None]
-        big = _most_while_dead(model, chosen)[:, None]
-        excess = measured(model, [row.slopes for row in chosen]) + Rows.of(
-            np.full(live.shape, ONE), offset - big
+def _kept(model: Model, tangents: Sequence[Tangent]) -> Family:
+    """offset + slopes·decisions + margin ≤ M·(1 − x), where x is the limit's own route."""
+    for kind, if_broken in sorted({(row.kind, row.if_broken) for row in tangents}):
+        rows = [row for row in tangents if (row.kind, row.if_broken) == (kind, if_broken)]
+        slopes = sp.vstack([row.by_step for row in rows], format="csr")
+        excess = cp.reshape(slopes @ model.flat, (len(rows), len(model.decisions.step)), order="C")
+        for i, setting in enumerate(model.variables[1:]):
+            if (slope := np.array([row.settings[i] for row in rows])).any():
+                excess += slope @ setting
+        offset, margin = model.each([row.offset for row in rows]), model.each([row.margin for row in rows])
+        big_m, live = (
+            model.each([row.when_dead for row in rows]),
+            model.status[np.array([row.route for row in rows])],
         )
-        planned = model.step > 0
-        limit = Limit(kind, [row.element for row in chosen], (excess + Rows.of(live, big)) * planned)
-        model.program.limit(limit, Rows.of(np.full(live.shape, ONE), margin * planned), excuse=standing)
+        within = excess + (offset + margin) <= cp.multiply(big_m, 1 - live)
+        yield Limit(kind, [row.element for row in rows], within, margin, if_broken)
 
 
-def voltage(model: Model, rows: Sequence[NetworkRow]) -> None:
-    """(20)."""
-    _add(model, rows, "undervoltage")
-    _add(model, rows, "overvoltage")
+def voltage(model: Model, tangents: Sequence[Tangent], cuts: Sequence[Cut]) -> Family:
+    """(20): V_min ≤ |V| ≤ V_max."""
+    yield from _kept(model, [row for row in tangents if row.kind.endswith("voltage")])
 
 
-def capacity(model: Model, rows: Sequence[NetworkRow]) -> None:
-    """(19), on the current's magnitude: each row is one side of a polygon round the rating's circle."""
-    _add(model, rows, "rating")
+def capacity(model: Model, tangents: Sequence[Tangent], cuts: Sequence[Cut]) -> Family:
+    """(19): |I| ≤ a rating, or a relay's pickup. Each row is one side of a polygon round that circle."""
+    yield from _kept(model, [row for row in tangents if not row.kind.endswith("voltage")])
 
 
-def back_off(model: Model, cuts: Sequence[BackOff]) -> None:
-    for cut in cuts:
-        kw = model.circuit.load_kw[model.slot_shunt] * cut.slots
-        big = float(np.maximum(kw, 0).sum()) - cut.kw
-        taken = Rows.of(model.powered, kw[:, None]).summed(np.where(cut.slots, 0, -1), 1)
-        live = Rows.of(model.live[cut.routes], big).summed(np.zeros_like(cut.routes), 1)
-        rows = taken + live - Rows.of(np.full(taken.shape, ONE), cut.kw + big * len(cut.routes))
-        model.program.limit(Limit("check", ["the nonlinear check"], rows * cut.steps), excuse=False)
+def back_off(model: Model, tangents: Sequence[Tangent], cuts: Sequence[Cut]) -> Family:
+    """For a failure that no slope explains: a block beyond a relay's reach, or a flow with no solution."""
+    d = model.decisions
+    for kind in sorted({cut.kind for cut in cuts}):
+        chosen = [cut for cut in cuts if cut.kind == kind]
+        load, routes = np.zeros((2, len(chosen), len(d.now)))
+        for i, cut in enumerate(chosen):
+            np.add.at(load[i], d.slot_row, d.circuit.load_kw[d.slot_shunt].clip(0) * cut.slots)
+            routes[i, cut.routes] = 1
+        kw, steps = model.each([cut.kw for cut in chosen]), np.array([cut.steps for cut in chosen])
+        dead = model.each(routes.sum(axis=1)) + ~steps - sp.csr_array(routes) @ model.status
+        big_m = model.each(load.sum(axis=1)) - kw
+        within = sp.csr_array(load) @ model.status <= kw + cp.multiply(big_m, dead)
+        yield Limit(kind, [cut.element for cut in chosen], within, if_broken="hold")
