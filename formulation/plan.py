@@ -6,30 +6,13 @@ from enum import IntEnum
 from typing import Any, Literal
 
 from ssr.formulation.arrays import Floats
+from ssr.formulation.powerflow.protection import Reach
 from ssr.formulation.state.snapshot import UnitMode
 
 PLAN_VERSION = 1
 
 Status = Literal["optimal", "feasible", "infeasible", "failed"]
 Verb = Literal["open", "close", "start", "dispatch", "stop", "tap"]
-Limit = Literal[
-    "fault",
-    "held",
-    "inhibit",
-    "unknown",
-    "locked",
-    "manual",
-    "no_path",
-    "rating",
-    "voltage",
-    "protection",
-    "capacity",
-    "energy",
-    "precedence",
-    "check",
-    "later",
-]
-"""Why a load is dark, in one word. docs/reference/formulation.md explains each."""
 
 
 class Stage(IntEnum):
@@ -117,6 +100,10 @@ class Step:
     """The live blocks that it makes dark, to feed them from elsewhere: a live transfer."""
     interrupted_loads: tuple[str, ...] = ()
     interrupted_kw: float = 0.0
+    controls: Mapping[str, float] = field(default_factory=dict)
+    """Where its check left the automatic regulators and capacitors: the next `Snapshot.controls`."""
+    protection: tuple[Reach, ...] = ()
+    """The margins of the relays over what is not fed its normal way."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -125,7 +112,7 @@ class Unserved:
     kw: float
     reason: str
     limit: str
-    """A `Limit`. Plans in older journals have other words."""
+    """A `topology.Limit`. Plans in older journals have other words."""
     device: str = ""
     """The element, switch or unit that binds, if one does."""
 
@@ -192,6 +179,7 @@ def _step_json(number: int, step: Step) -> dict[str, Any]:
         "actions": [action.to_json() for action in step.actions],
         "interrupted": list(step.interrupted_loads),
         "interrupted_kw": round(step.interrupted_kw, 3),
+        "protection": [reach.to_json() for reach in step.protection],
         "closed": list(step.closed),
         "served": list(step.served),
         "taps": dict(step.taps),

@@ -1,6 +1,5 @@
 """One planning cycle: from a snapshot to a plan whose next step is verified."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
@@ -19,8 +18,8 @@ from ssr.formulation.planning.stopwatch import Stopwatch
 from ssr.formulation.planning.switching_order import actions_between, make_step
 from ssr.formulation.planning.unserved import LATER, unserved
 from ssr.formulation.powerflow.check import Checked, Checker
+from ssr.formulation.powerflow.estimate import Estimator
 from ssr.formulation.powerflow.limits import NetworkLimits
-from ssr.formulation.powerflow.metered import at_nominal_voltage
 from ssr.formulation.state.demand import served_scale
 from ssr.formulation.state.operating_point import PowerFlow
 from ssr.formulation.state.operating_state import State
@@ -40,6 +39,7 @@ class Planner:
     def __init__(self, feeder: Feeder, flow: PowerFlow, timer: Callable[[], float] = perf_counter) -> None:
         self.feeder, self.flow, self._timer = feeder, flow, timer
         self.circuit = Circuit(feeder)
+        self._estimator = Estimator(self.circuit, flow)
         self.limits = NetworkLimits(self.circuit)
 
     def plan(
@@ -54,19 +54,20 @@ class Planner:
         control = self.feeder.site.control
         watch = Stopwatch(self._timer, deadline_s or control.deadline)
         cycle = _Cycle(self, watch, horizon or control.horizon, whole)
-        now = State(self.circuit, at_nominal_voltage(self.circuit, self.flow, snapshot))
+        now, estimate = State(self.circuit, snapshot), None
         try:
-            plan = cycle.plan(now)
+            with watch.stage("check"):
+                estimate = self._estimator.estimate(snapshot)
+            plan = cycle.plan(estimate.state)
         except (ArithmeticError, LookupError, RuntimeError, ValueError) as error:
-            if __import__("os").environ.get("SSR_RAISE"):
-                raise  # SHIM
             reason = f"the planner failed: {type(error).__name__}: {error}"
             plan = _plan([make_step(now, now, None)], unserved(now), "failed", reason, now)
-        sources = Counter(snapshot.demand_from.values())
-        demand = {"meter": sources["meter"], "history": sources["history"]}
-        demand["model"] = int(self.circuit.is_load.sum()) - sources.total()
+        if estimate:
+            plan = replace(
+                plan, demand=estimate.demand, overloads=estimate.overloads, set_aside=estimate.set_aside
+            )
         first = replace(plan.steps[0], timing=watch.timing())
-        return replace(plan, steps=(first, *plan.steps[1:]), timing=first.timing, demand=demand)
+        return replace(plan, steps=(first, *plan.steps[1:]), timing=first.timing)
 
 
 class _Cycle:
@@ -109,11 +110,11 @@ class _Cycle:
         checker = self._checker(start)
         disruptive = start.snapshot.units != snapshot.units or (start.served != now.served).any()
         if disruptive and actions_between(now, start):
-            return _single(now, checker.present, "optimal", "isolating a fault"), None
+            return _single(now, checker, checker.present, "optimal", "isolating a fault"), None
         if returning and (back := self._return(now, checker)):
             return back, None
         found = Loop(checker, self._horizon, self._whole, self._watch).run()
-        plan = _from_found(now, found, 1 if found.relief else self._horizon)
+        plan = _from_found(now, checker, found, 1 if found.relief else self._horizon)
         return plan, None if found.relief else states(found.best.solution)[-1][1]
 
     def _return(self, now: State, checker: Checker) -> Plan | None:
@@ -127,31 +128,36 @@ class _Cycle:
             # A unit that stays running may lose load here, which is no reason to keep the rest off the grid.
             checked = replace(checked, worse=[v for v in checked.worse if v.kind != "minimum" or v.value < 0])
             if checked.passed:
-                return _single(now, checked, "optimal", "returning to normal")
+                return _single(now, checker, checked, "optimal", "returning to normal")
             why = why or (str(checked.worse[0]) if checked.solved else "the power flow does not converge")
         return _single(
-            now, present, "infeasible", f"the normal configuration fails the nonlinear check: {why}"
+            now, checker, present, "infeasible", f"the normal configuration fails the nonlinear check: {why}"
         )
 
 
-def _single(now: State, checked: Checked, status: Status, reason: str) -> Plan:
-    return _plan([make_step(now, checked.state, checked)], unserved(checked.state), status, reason, now)
+def _step(before: State, checker: Checker, checked: Checked) -> Step:
+    return replace(make_step(before, checked.state, checked), protection=checker.protection(checked))
 
 
-def _from_found(now: State, found: Found, length: int) -> Plan:
-    best, d = found.best, found.best.solution.decisions
-    steps = []
-    for i, (before, after) in enumerate(best.states):
-        forecast = {
-            d.machines[m].name: complex(best.solution.p[m, i], best.solution.q[m, i]) for m in d.formers
-        }
+def _single(now: State, checker: Checker, checked: Checked, status: Status, reason: str) -> Plan:
+    plan = _plan([_step(now, checker, checked)], unserved(checked.state), status, reason, now)
+    return replace(plan, notes=checker.notes(checked))
+
+
+def _from_found(now: State, checker: Checker, found: Found, length: int) -> Plan:
+    best, solution = found.best, found.best.solution
+    befores = [now, *(before for before, _ in best.states[1:])]
+    steps = [_step(before, checker, checked) for before, checked in zip(befores, best.checks, strict=False)]
+    for i, (before, after) in list(enumerate(best.states))[len(steps) :]:
+        output = zip(solution.decisions.machines, solution.p[:, i] + 1j * solution.q[:, i], strict=True)
         steps.append(
-            make_step(before if i else now, after, best.checks[i] if i < len(best.checks) else None, forecast)
+            make_step(before, after, None, {machine.name: kva for machine, kva in output if machine.forming})
         )
     idle = replace(steps[-1], actions=(), interrupted=(), interrupted_loads=(), interrupted_kw=0.0)
     steps += [idle] * (length - len(steps))
-    left = unserved(best.states[-1][1], found.problem, best.solution, found.reason)
-    return replace(_plan(steps, left, found.status, found.reason, now), gap=found.gap, relief=found.relief)
+    left = unserved(best.states[-1][1], found.problem, solution, found.reason)
+    plan = _plan(steps, left, found.status, found.reason, now)
+    return replace(plan, gap=found.gap, relief=found.relief, notes=checker.notes(best.checks[-1]))
 
 
 def _plan(steps: list[Step], left: tuple[Unserved, ...], status: Status, reason: str, now: State) -> Plan:

@@ -78,7 +78,13 @@ def advance(feeder: Feeder, snapshot: Snapshot, step: Step) -> Snapshot:
                 unit = replace(unit, mode=action.mode, ready_in_s=feeder.units[name].spec.start_s or None)
             kva = () if action.kw is None else (complex(action.kw, action.kvar or 0),)
             units[name] = replace(unit, kva=kva, voltage_pu=action.voltage_pu or unit.voltage_pu)
-    after = replace(snapshot, closed=frozenset(closed), units=units, taps=taps)
+    after = replace(
+        snapshot,
+        closed=frozenset(closed),
+        units=units,
+        taps=taps,
+        controls={**snapshot.controls, **step.controls},
+    )
     later = aged(feeder, after, {name: output.kw for name, output in step.generators.items()})
     later = replace(later, resting=_come_up(feeder, after, later))
     if not remembers_pickups(feeder):

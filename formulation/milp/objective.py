@@ -1,4 +1,4 @@
-"""What makes one plan better: restored energy (1); then few operations, few customers interrupted, headroom."""
+"""What makes a plan better: restored energy (1); then few operations, few interruptions, and headroom."""
 
 from collections.abc import Iterator, Mapping
 
@@ -108,7 +108,7 @@ def _route_prices(d: Decisions, spare_kva: Mapping[int, float]) -> Floats:
                 price[k] += 2 * (
                     route.switch.dead_break and routes.live[route.parent] and kw[route.block] > 0
                 )
-            # Uncontrolled generation gets the grid back too, if that takes no tie: the voltage may rely on it.
+            # Uncontrolled generation gets the grid back too, if that takes no tie: voltage may rely on it.
             idle = generates[route.block] and not (kw[route.block] or state.live[route.block])
             price[k] -= 3 * (idle and not route.ties and d.island[k] < 0)
     strain *= kw[routes.block]

@@ -77,7 +77,7 @@ class Problem:
 
     @property
     def trivial(self) -> bool:
-        """Whether doing nothing is plainly best: no supply to give, no limit to clear, no dispatch to better."""
+        """Whether doing nothing is plainly best: no supply to give, limit to clear or dispatch to better."""
         d = self.model.decisions
         dark = d.free[: len(d.routes)].any() or d.free[d.slot_row[d.slot_is_load]].any()
         breached = any(

@@ -54,7 +54,7 @@ def _state_after(solution: Solution, step: int, before: State) -> State:
 
 
 def _switches(solution: Solution, step: int, live: Bools, before: State) -> set[str]:
-    """Those on live routes; and of the closed ones, those between dead blocks and in the model's own loops."""
+    """Those on live routes; and of the closed ones, those between dead blocks or in a standing loop."""
     d, was = solution.decisions, before.snapshot
     closed = {s.name for k in np.flatnonzero(solution.live[:, step]) if (s := d.routes.all[k].switch)}
     feeding = {feed.switch.name for feed in before.feeds.values() if feed.switch}

@@ -65,7 +65,7 @@ class Routes:
     """Parents come before their children. A live block has its present route alone, unless it is `movable`.
 
     Of the paths that leave the live network by one switch, each block keeps `paths`: the soonest, then those
-    over the fewest ties. With `lean`, a unit keeps that many in all. Without `pickups`, dark blocks have none.
+    over the fewest ties. With `lean`, a unit keeps that many in all. Dark blocks need `pickups`.
     """
 
     def __init__(

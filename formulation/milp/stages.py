@@ -95,7 +95,7 @@ class Stages:
         cost[worth] = 0
         program = replace(program, cost=cost)
         better = dive(program, np.flatnonzero(program.integer), seconds)
-        below = min(better.cost, cost @ x) - 1e-4
+        below = min(better.cost, float(cost @ x)) - 1e-4
         if better.bound < below and self.small:
             exact = branch(program, 1e-4, seconds, NODES, below)
             better = better if exact.values is None else exact

@@ -34,7 +34,7 @@ class Limit:
     margin: Floats | float = 0.0
     """How far inside the true limit the constraint lies, at rest."""
     if_broken: Literal["clear", "prefer", "hold"] = "clear"
-    """Whether a breach that is there at rest is cleared at any cost in load, at none, or just not worsened."""
+    """Whether a breach that is there at rest is cleared at any cost in load, at none, or not worsened."""
 
 
 Family = Iterator[cp.Constraint | Limit]
@@ -45,7 +45,7 @@ class Correction:
     """What the nonlinear check has taught about one forming unit."""
 
     error: dict[int, Complexes] = field(default_factory=dict)
-    """From each step on: losses and the effect of voltage on load, in its output and its negative sequence."""
+    """From each step on: what losses and voltage add to its output, and to its negative sequence."""
     angles: dict[int, Floats] = field(default_factory=dict)
     """From each step on: the true angles of those two."""
     margin: float = 0.0
@@ -89,14 +89,14 @@ def variable(low: ArrayLike, high: ArrayLike, rest: ArrayLike, integer: ArrayLik
 
 
 def _setting(
-    now: ArrayLike, low: ArrayLike, high: ArrayLike, free: Bools, whole: ArrayLike = False
+    now: ArrayLike, low: ArrayLike, high: ArrayLike, free: Bools, whole: Bools | bool = False
 ) -> cp.Variable:
     bounds = np.where(free, np.minimum(low, now), now), np.where(free, np.maximum(high, now), now)
     return variable(*bounds, now, free & whole)
 
 
 class Model:
-    """With `controls`, taps and voltage set-points may move: nothing gains by it until there are network rows.
+    """With `controls`, taps and voltage set-points may move: nothing gains by it without network rows.
 
     `optimism` is the share by which the forming units' limits are overstated, in a second look for more load.
     """
@@ -228,7 +228,8 @@ class Model:
         return self.status, self.p, self.q, self.setpoint, self.taps
 
     def solution(self) -> Solution:
-        return Solution(self.decisions, *(np.array(part.value) for part in self.variables), self.setpoint_now)
+        status, p, q, setpoint, taps = (np.array(part.value) for part in self.variables)
+        return Solution(self.decisions, status, p, q, setpoint, taps, self.setpoint_now)
 
     def load(self, solution: Solution) -> None:
         """Give the variables these values, and work out afresh those that follow from them."""

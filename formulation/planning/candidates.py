@@ -1,4 +1,4 @@
-"""A solution of the MILP, once the nonlinear check has been through it, and the score by which it is judged."""
+"""A solution of the MILP once the nonlinear check has been through it, and its score."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,8 +10,8 @@ from ssr.formulation.milp.problem import TOLERANCE, Problem
 from ssr.formulation.milp.readout import WHOLE, states
 from ssr.formulation.milp.variables import Solution
 from ssr.formulation.planning.switching_order import actions_between
-from ssr.formulation.powerflow.check import KW_TOLERANCE, Checked, Checker
-from ssr.formulation.powerflow.limits import NETWORK_KINDS
+from ssr.formulation.powerflow.check import Checked, Checker
+from ssr.formulation.powerflow.limits import KW_TOLERANCE, NETWORK_KINDS
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.tuning import DEADBAND
 
@@ -86,12 +86,9 @@ def examine(
 
 
 def _unrelieved(problem: Problem, solution: Solution, checker: Checker, after: Checked) -> dict[str, str]:
-    state, found = checker.present.state, {}
-    standing = {(v.kind, v.element) for v in must_relieve(checker, checker.present)}
-    worst = {(v.kind, v.element): v for v in sorted(must_relieve(checker, after), key=lambda v: v.excess)}
-    for key, violation in reversed(worst.items()):
-        if key in standing:
-            found[str(violation)] = state.source_of(violation.block)
+    state = checker.present.state
+    worst = {(v.kind, v.element): v for v in sorted(checker.must_relieve(after), key=lambda v: v.excess)}
+    found = {str(violation): state.source_of(violation.block) for violation in reversed(worst.values())}
     # The check sees one moment. Only the MILP knows of the sun that an island is about to lose.
     for limit, excess in problem.breaches(solution, ["energy"], anew=False) if state.snapshot.solar else ():
         for name in np.array(limit.elements)[excess[:, 0] > 2 * KW_TOLERANCE].tolist():
@@ -115,16 +112,3 @@ def _only_nudges(problem: Problem, present: Checked, after: Checked) -> bool:
         return False
     breaches = problem.breaches(problem.rest, sorted({limit.kind for limit in problem.limits}), anew=False)
     return not any((excess[:, :2] > TOLERANCE).any() for _, excess in breaches)
-
-
-def must_relieve(checker, checked):  # SHIM
-    from ssr.formulation.powerflow.limits import SHED_KINDS
-
-    st = checked.state
-    return [
-        v
-        for v in checked.broken
-        if v.kind in SHED_KINDS
-        and st.source_of(v.block) in st.forming
-        and (v.kind != "undervoltage" or v.excess > 0.001)
-    ]

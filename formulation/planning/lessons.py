@@ -31,7 +31,8 @@ class _Breaches:
     sensitivities: Sensitivities
     if_broken: Literal["clear", "prefer", "hold"]
     margins: list[float]
-    offsets: dict[int, float] = field(default_factory=dict)
+    anchors: dict[int, tuple[float, int]] = field(default_factory=dict)
+    """By violation: its row's offset, and the block that must be live as it was for the row to apply."""
 
 
 class Lessons:
@@ -50,7 +51,9 @@ class Lessons:
         state, circuit = d.state, d.circuit
         output = {name: complex(phases.sum()) for name, phases in self.present.output.items()}
         for name in state.forming.keys() - output.keys():
-            output[name] = circuit.kva @ (state.point.scale * state.fed_by([name])[circuit.shunt_block])
+            output[name] = complex(
+                circuit.kva @ (state.point.scale * state.fed_by([name])[circuit.shunt_block])
+            )
         return Model(
             d, output | state.following, self._corrections, controls or bool(self.breaches), self.optimism
         )
@@ -74,6 +77,8 @@ class Lessons:
         state, circuit = checked.state, checked.state.circuit
         # What a unit gives into an overloaded or sagging network says little of a state that holds.
         far = [v for v in checked.worse if v.kind in NETWORK_KINDS and _share(v) > FAR]
+        if checked.solved and checked.solved.hunting and checked.worse:
+            return
         for name in (state.forming.keys() & checked.output) - {state.source_of(v.block) for v in far}:
             fed = state.fed_by([name])
             scale = state.point.scale * fed[circuit.shunt_block]
@@ -118,7 +123,7 @@ class Lessons:
         )
         self._failures[key] += 1
         if self._failures[key] > 1 or len(explained) < len(failed):
-            # Controls hunt in a narrow band of load, and a unit's state moves on: neither tells of other steps.
+            # Controls hunt in a narrow band of load, and a unit moves on: neither tells of other steps.
             passing = all(v.kind == "hunting" for v in failed) or bool(explained and not network)
             self._back_off(
                 solution, step, _culprits(solution, step, failed[0].block), str(failed[0]), BACK_OFF, passing
@@ -173,7 +178,7 @@ class Lessons:
         self._failures.update(set(places))
         margins = [PER_PU * ROW_MARGIN * 2.0 ** min(self._failures[place] - 1, 8) for place in places]
         breaches = _Breaches(state, violations, Sensitivities(flow, violations), if_broken, margins)
-        # Near collapse, loads turn into impedances, and a tangent taken at its word would cut off sound plans.
+        # Near collapse, loads turn into impedances, and a true tangent would cut off sound plans.
         sag = max((v.excess for v in found if v.kind == "undervoltage"), default=0)
         trust = 1 - DISTRUST * min(sag, 0.1)
         self.breaches.append(breaches)
@@ -194,11 +199,12 @@ class Lessons:
             slopes = by_step[i :: len(draw)], tuple(slope[i] for slope in settings)
             if at:
                 excess = (v.value - v.limit) * excess_scale(v) * at[2]
-                breaches.offsets[i] = excess - slopes_times(*slopes, at[0])[at[1]]
-            if v.block in route_of:
-                offset, margin, k = breaches.offsets[i], breaches.margins[i], route_of[v.block]
+                breaches.anchors[i] = excess - slopes_times(*slopes, at[0])[at[1]], _gate(v, draw[i], *at[:2])
+            offset, gate = breaches.anchors[i]
+            if gate in route_of:
+                margin, k = breaches.margins[i], route_of[gate]
                 row = Tangent(v.kind, v.element, offset, *slopes, k, 0.0, margin, breaches.if_broken)
-                rows.append(replace(row, when_dead=_when_dead(model, row, draw[i], rest)))
+                rows.append(replace(row, when_dead=_when_dead(model, row, draw[i], rest, gate == v.block)))
         return rows
 
 
@@ -207,7 +213,25 @@ def _share(violation: Violation) -> float:
     return violation.excess / violation.limit * (1 if violation.kind.endswith("voltage") else 0.1)
 
 
-def _when_dead(model: Model, row: Tangent, draw: Floats, rest: Solution) -> float:
+def _gate(v: Violation, draw: Floats, solution: Solution, step: int) -> int:
+    """A limit's own block; but for one that was broken before, the pickup that made it worse.
+
+    The check holds such a limit tightly only against load that flows through it.
+    """
+    d = solution.decisions
+    stated = d.circuit.rating_a[v.index] if v.kind == "rating" else d.site.limits.voltage_pu[0]
+    excused = v.limit > stated if v.kind == "rating" else v.kind == "undervoltage" and v.limit < stated
+    added = draw * solution.status[d.slot_row, step] * ~d.routes.live[d.slot_route]
+    if not excused or v.block not in d.state.feeds or added.max(initial=0) <= 0:
+        return v.block
+    return next(
+        d.routes.all[k].block
+        for k in d.routes.path(int(d.slot_route[added.argmax()]))[::-1]
+        if not d.routes.live[k]
+    )
+
+
+def _when_dead(model: Model, row: Tangent, draw: Floats, rest: Solution, own: bool) -> float:
     """The big-M: the most that a row can be while its route is dead, and so everything beyond it."""
     d, routes = model.decisions, model.decisions.routes
     path = [k for k in routes.path(row.route) if d.free[k].any()]
@@ -219,15 +243,12 @@ def _when_dead(model: Model, row: Tangent, draw: Floats, rest: Solution) -> floa
         row.if_broken != "hold"
         or (row.offset + row.margin + slopes_times(row.by_step, row.settings, rest) <= 0).all()
     )
-    if row.kind == "undervoltage" and kept and not np.isin(routes.block[path], regulated).any():
+    if row.kind == "undervoltage" and own and kept and not np.isin(routes.block[path], regulated).any():
         return 0.0
     peak = d.draw.maximum(0).sum(axis=1).reshape(len(d.step), -1).max(axis=0)
     by_route = np.bincount(d.slot_route, np.maximum(draw * peak, 0), len(routes))
     by_block = np.zeros(len(d.feeder.blocks))
-    outside = [
-        not (r.path >> routes.all[row.route].block & 1 and row.route in routes.path(k))
-        for k, r in enumerate(routes.all)
-    ]
+    outside = ~routes.beyond(np.arange(len(routes)) == row.route)
     np.maximum.at(by_block, routes.block, by_route * outside)
     most = row.offset + row.margin + by_block.sum()
     for slope, setting in zip(row.settings, model.variables[1:], strict=True):
@@ -240,7 +261,7 @@ def _culprits(solution: Solution, step: int, block: int) -> Bools:
     """The new routes behind which a failure lies; else all the new ones of its source."""
     routes = solution.decisions.routes
     for chosen in (solution.live[:, step], solution.live[:, -1]):
-        for k in np.flatnonzero(chosen & (routes.block == block)):
+        for k in np.flatnonzero(chosen & (routes.block == block)).tolist():
             own = routes.entries(np.isin(np.arange(len(routes)), routes.path(k)))
             return own if own.any() else routes.entries(chosen & (routes.root == routes.root[k]))
     return routes.entries(solution.live[:, step])

@@ -9,7 +9,7 @@ from ssr.formulation.milp.problem import Problem
 from ssr.formulation.milp.stages import Stages
 from ssr.formulation.milp.variables import LATER, Solution
 from ssr.formulation.plan import Status
-from ssr.formulation.planning.candidates import Candidate, at_rest, examine, must_relieve, worth_of
+from ssr.formulation.planning.candidates import Candidate, at_rest, examine, worth_of
 from ssr.formulation.planning.lessons import Lessons
 from ssr.formulation.planning.scopes import first_scope, wider, worth_a_second_look
 from ssr.formulation.planning.stopwatch import Stopwatch
@@ -123,7 +123,7 @@ class Loop:
         After a check, `kinds` are those that it believed it had cleared.
         """
         feeder, circuit, state = checked.state.feeder, checked.state.circuit, checked.state
-        urgent = must_relieve(self._checker, checked)
+        urgent = self._checker.must_relieve(checked)
         levers = feeder.units or feeder.remote_taps or (circuit.is_capacitor & circuit.is_switchable).any()
         broken = [
             v

@@ -3,6 +3,8 @@
 from collections import defaultdict
 from dataclasses import replace
 
+import numpy as np
+
 from ssr.formulation.plan import Plan
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.snapshot import Snapshot
@@ -18,7 +20,7 @@ def one_feeder_only(now: State, plan: Plan) -> Snapshot | None:
     after = feeds(feeder, replace(snapshot, closed=frozenset(step.closed)))
     fresh = now.circuit.mask(frozenset(step.served)) & now.circuit.is_load & ~now.served
     picked_up = set(now.circuit.shunt_block[fresh].tolist())
-    no_pickup: dict[str, str] = {}
+    locked: dict[str, str] = {}
     held: dict[int, str] = {}
     for substation in sorted(snapshot.one_feeder_a_step):
         heads, why = (
@@ -31,10 +33,13 @@ def one_feeder_only(now: State, plan: Plan) -> Snapshot | None:
                 gains[min(through)].append(block)
         if len(gains) > 1:
             first = max(gains, key=lambda head: sum(feeder.blocks[block].load_kw for block in gains[head]))
-            no_pickup |= {head: why for head in heads if head != first}
-            held |= {
-                block: why for head in gains.keys() - {first} for block in gains[head] if not now.live[block]
-            }
-    if not no_pickup:
+            waiting = {block for head in gains.keys() - {first} for block in gains[head]}
+            held |= dict.fromkeys(waiting - now.feeds.keys(), why)
+            closings = {switch.name for block in waiting if (switch := after[block].switch)}
+            closings |= set(
+                now.circuit.shunt_names[fresh & np.isin(now.circuit.shunt_block, sorted(waiting))]
+            )
+            locked |= dict.fromkeys(closings - snapshot.closed, why)
+    if not locked and not held:
         return None
-    return replace(snapshot, no_pickup=no_pickup | dict(snapshot.no_pickup), held=held | dict(snapshot.held))
+    return replace(snapshot, locked=locked | dict(snapshot.locked), held=held | dict(snapshot.held))

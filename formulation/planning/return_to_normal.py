@@ -20,7 +20,7 @@ from ssr.formulation.state.topology import (
 
 
 def _pinned(present: State) -> set[int]:
-    """The live blocks that must keep their present supply: a held one, once dark, must stay dark."""
+    """The live blocks that must keep their present supply: a held or inhibited one, once dark, stays dark."""
     feeder, snapshot = present.feeder, present.snapshot
     usual = normal_closed(feeder, snapshot)
     parents, abnormal = {}, set()
@@ -30,7 +30,8 @@ def _pinned(present: State) -> set[int]:
         tied = feed.switch and (feed.switch.name not in usual or parents[block] in abnormal)
         if tied or feed.source in feeder.units:
             abnormal.add(block)
-    pinned = sorted(abnormal.intersection(barred(feeder, snapshot, {})))
+    inhibited = {block for block, gates in fed_through(present.feeds, snapshot.no_pickup).items() if gates}
+    pinned = sorted(abnormal & (inhibited | barred(feeder, snapshot, {}).keys()))
     for block in pinned:
         for switch, other in neighbours(feeder, block):
             welded = switch.name in snapshot.closed and not operable(snapshot, switch.name)
@@ -45,22 +46,21 @@ def _feeding(present: State) -> tuple[set[int], set[str]]:
     bars = {*barred(feeder, snapshot, present.feeds), *fault_zones(feeder, snapshot), *_pinned(present)}
     grid = [feeder.substations[name] for name in sorted(snapshot.live_substations)]
     reached, feeding = set(grid), set()
-    usual, inhibits = normal_closed(feeder, snapshot), snapshot.no_pickup.keys()
-    now = fed_through(present.feeds, inhibits)
-    through = {block: now.get(block, frozenset()) for block in grid}
+    usual = normal_closed(feeder, snapshot)
+    inhibited = {block for name, block in feeder.substations.items() if name in snapshot.no_pickup}
 
     def spread(queue: list[int], normal: bool) -> None:
         for block in queue:
             for switch, other in neighbours(feeder, block):
                 closed = switch.name in snapshot.closed
                 usable = switch.name in usual and (closed or operable(snapshot, switch.name))
-                gates = through.get(block, frozenset()) | ({switch.name} & inhibits)
-                usable = usable and gates <= now.get(other, frozenset())
+                gated = block in inhibited or switch.name in snapshot.no_pickup
+                usable = usable and (not gated or (closed and present.live[other]))
                 if other not in reached and (
                     usable and other not in bars if normal else closed and present.live[other]
                 ):
                     reached.add(other)
-                    through[other] = gates
+                    inhibited.update([other] * gated)
                     feeding.add(switch.name)
                     queue.append(other)
 

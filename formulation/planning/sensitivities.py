@@ -37,7 +37,7 @@ def _measures(flow: LinearFlow, violations: Sequence[Violation]) -> Sparse:
 
 
 def _boundary_legs(circuit: Circuit, branch_index: int, near_block: int) -> list[tuple[int, int, int]]:
-    """The legs on the near side of a switch that would bear load beyond it, each with that load's direction."""
+    """The legs on the near side of a switch that would bear load beyond it, with that load's direction."""
     branch, v = circuit.network.branches[branch_index], circuit.no_load_v
     near, far = branch.nodes.reshape(2, -1).tolist()
     if circuit.feeder.bus_block[branch.buses[0]] != near_block:

@@ -112,6 +112,7 @@ def make_step(
         islands=after.islands,
         verified=checked is not None,
         voltage_pu=checked.voltage_pu if checked else None,
+        controls=checked.controls if checked else {},
         interrupted=tuple(np.flatnonzero(interrupted).tolist()),
         interrupted_loads=tuple(circuit.shunt_names[blinking]),
         interrupted_kw=float(circuit.load_kw[blinking].sum()),

@@ -8,9 +8,9 @@ import numpy as np
 
 from ssr.formulation.milp.problem import TOLERANCE, Problem
 from ssr.formulation.milp.variables import Solution
-from ssr.formulation.plan import Limit, Unserved
+from ssr.formulation.plan import Unserved
 from ssr.formulation.state.operating_state import State
-from ssr.formulation.state.topology import Bar, barred, fed_through, neighbours
+from ssr.formulation.state.topology import Bar, Limit, barred, fed_through, neighbours
 
 LATER = Bar("later", "planned for a later step")
 
@@ -140,7 +140,7 @@ class _Trials:
         slots.sort(
             key=lambda s: (
                 not solution.live[d.routes.root[d.slot_route[s]], -1],
-                len(self._to_add[d.slot_route[s]]),
+                len(self._to_add[int(d.slot_route[s])]),
             )
         )
         source = d.routes.all[d.slot_route[slots[0]]].source
@@ -149,7 +149,10 @@ class _Trials:
         if self._cause:
             return Bar("check", self._cause)
         for slot in slots:
-            rows = (*self._to_add[d.slot_route[slot]], *[int(d.slot_row[slot])] * bool(d.slot_switched[slot]))
+            rows = (
+                *self._to_add[int(d.slot_route[slot])],
+                *[int(d.slot_row[slot])] * bool(d.slot_switched[slot]),
+            )
             if rows not in self._known:
                 self._known[rows] = self._broken(list(rows))
             if bar := self._known[rows]:

@@ -1,4 +1,4 @@
-"""What a switch's kind forbids: a manual one is never commanded, and a dead-break one moves with no current."""
+"""A manual switch is never commanded, and a dead-break one moves only with no current through it."""
 
 from dataclasses import replace
 

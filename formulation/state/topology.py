@@ -3,10 +3,29 @@
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from ssr.formulation.feeder.feeder import Feeder, Switch
-from ssr.formulation.plan import Limit
 from ssr.formulation.state.snapshot import Snapshot, UnitState
+
+Limit = Literal[
+    "fault",
+    "held",
+    "inhibit",
+    "unknown",
+    "locked",
+    "manual",
+    "no_path",
+    "rating",
+    "voltage",
+    "protection",
+    "capacity",
+    "energy",
+    "precedence",
+    "check",
+    "later",
+]
+"""Why a load is dark, in one word. docs/reference/formulation.md explains each."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -51,7 +51,7 @@ def output(model: Model) -> Family:
 
 
 def minimum(model: Model) -> Family:
-    """(27a), (27c): P ≥ P_min·u, from a unit's second step; or its first, if it follows and can ramp there."""
+    """(27a), (27c): P ≥ P_min·u, from a unit's second step; or its first, if it follows and ramps there."""
     d, scope = model.decisions, model.scope
     p_min = model.rated(lambda spec: spec.p_kw[0])
     first_rise = model.rated(lambda spec: step_limits(spec, model.site.control.step_s)[0])

@@ -66,5 +66,5 @@ def unbalance(model: Model) -> Family:
     each = np.repeat(np.arange(len(units)), SIDES)
     allowed = cp.multiply((cuf * (1 - model.margin))[units], size)[each]
     spare = ((cuf * model.margin)[units] * size.value)[each]
-    balanced = _sides(*negative, np.nan_to_num(_angles(model, units, 1))) <= allowed
+    balanced = _sides(negative[0], negative[1], np.nan_to_num(_angles(model, units, 1))) <= allowed
     yield Limit("unbalance", model.named(units[each]), balanced, spare)
