@@ -71,7 +71,8 @@ class Program:
         )
 
     def columns(self, variable: cp.Variable) -> Ints:
-        return self.offsets[variable.id] + np.arange(variable.size).reshape(variable.shape, order="F")
+        first = self.offsets[variable.id]
+        return np.arange(first, first + int(variable.size)).reshape(variable.shape, order="F")
 
     def within(self, columns: Ints, low: Floats | float, high: Floats | float) -> "Program":
         lows, highs = self.low.copy(), self.high.copy()
