@@ -120,11 +120,12 @@ class Comms(Lasting):
     """The devices' clocks jump by this, and jump back when it ends."""
 
 
-class UnitTrip(Lasting):
-    """A unit stops, and is unavailable while this lasts."""
+class Trip(Lasting):
+    """A unit stops, and is unavailable while this lasts. Or a switch's overcurrent relay opens it."""
 
     kind: Literal["trip"] = "trip"
     element: Name
+    lockout: bool = True
 
 
 class LoadChange(Timed):
@@ -202,7 +203,7 @@ Event = (
     | Stuck
     | Slow
     | Comms
-    | UnitTrip
+    | Trip
     | LoadChange
     | Tag
     | HotLine

@@ -91,8 +91,8 @@ class Script:
         match event:
             case events.Supply():
                 return "a substation", model.substations
-            case events.UnitTrip():
-                return "the name of a [[generator]]", model.machines
+            case events.Trip():
+                return "a remote switch or the name of a [[generator]]", [*model.machines, *model.switches]
             case events.LoadChange():
                 return "a load", model.loads
             case events.Manual():
@@ -152,7 +152,9 @@ class Script:
                 self._hold(truth.stuck, name, event)
             case events.Slow():
                 self._hold(self._devices.slow, (name, event.delay_s), event)
-            case events.UnitTrip():
+            case events.Trip() if name in truth.model.switches:
+                self._switchgear.open(name, "overcurrent", event.lockout)
+            case events.Trip():
                 truth.units[name].stop()
                 self._hold(truth.units[name].barred, event, event)
             case events.Tag():

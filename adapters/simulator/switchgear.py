@@ -70,7 +70,7 @@ class Switchgear:
             for name, (kind, sections) in list(truth.clearances.items()):
                 if name not in truth.model.substations:
                     truth.clearances[name] = Clearance(kind, sections.difference(truth.islands))
-        elif (dead := self._open(device, "manual", event.lockout)) and event.crew:
+        elif (dead := self.open(device, "manual", event.lockout)) and event.crew:
             truth.clearances[device] = Clearance("crew", dead)
 
     def shed(self, names: list[str], cause: Cause) -> None:
@@ -81,7 +81,7 @@ class Switchgear:
                 truth.clearances[name] = Clearance("shed", frozenset(fed))
         for name in names:
             if name in truth.closed and name not in truth.stuck:
-                truth.clearances[name] = Clearance("shed", self._open(name, cause, lockout=True))
+                truth.clearances[name] = Clearance("shed", self.open(name, cause, lockout=True))
 
     def follow_command(self, device: str, before: Before) -> None:
         self._truth.retrace()
@@ -119,7 +119,7 @@ class Switchgear:
     def lock_out(self, device: str, cause: Cause) -> None:
         """`follow` must come next."""
         truth = self._truth
-        dead = self._open(device, cause, lockout=True)
+        dead = self.open(device, cause, lockout=True)
         if device in truth.tags or device in truth.hot_lines:
             # The crew that the tag protects may be what tripped it.
             truth.clearances[device] = Clearance("crew", dead)
@@ -137,7 +137,7 @@ class Switchgear:
             del self._blown[fuse]
             self.operate(fuse, True)
 
-    def _open(self, device: str, cause: Cause, lockout: bool = False) -> frozenset[int]:
+    def open(self, device: str, cause: Cause, lockout: bool = False) -> frozenset[int]:
         """Return the sections that it made dead."""
         truth = self._truth
         was_live = frozenset(truth.islands)
@@ -217,7 +217,7 @@ class Switchgear:
         elif shot is None:
             self.lock_out(device, "overcurrent")
         else:
-            self._open(device, "overcurrent")
+            self.open(device, "overcurrent")
             self._record.note("trip", device, "tripped")
         if shot is not None:
             dead_s = self._dead_s[min(shot, len(self._dead_s) - 1)]
@@ -277,5 +277,5 @@ class Switchgear:
 
     def _drop_out(self, name: str) -> None:
         if not self._truth.is_live(name) and name not in self._truth.stuck:
-            self._open(name, "loss_of_voltage")
+            self.open(name, "loss_of_voltage")
             self._record.note("trip", name, "dropped out on loss of voltage")

@@ -3,6 +3,9 @@
 Each is only a candidate. The referee plays it, and accepts it if the messages come out the same.
 """
 
+from fnmatch import fnmatchcase
+
+from ssr.adapters.simulator.model import matching
 from ssr.adapters.simulator.switchgear import RESET_STEPS
 from ssr.config import field_events as events
 
@@ -14,7 +17,7 @@ HAZARDS = (
     events.HotLine,
     events.Local,
     events.Supply,
-    events.UnitTrip,
+    events.Trip,
 )
 
 
@@ -37,15 +40,15 @@ def lookalikes(witness, finding):
     for event in hazards:
         if isinstance(event, events.Fault) and event.element == finding.element:
             yield from _other_faults(witness, event)
-        elif isinstance(event, events.Manual | events.Shed) and event.element in witness.truth.model.switches:
-            yield from _other_openings(witness, event)
+        elif isinstance(event, events.Manual | events.Shed) and fnmatchcase(finding.element, event.element):
+            yield from _other_openings(witness, event, finding.element)
 
 
 def _other_faults(witness, fault):
     gather_s, model = witness.site.control.gather, witness.truth.model
     lost = [events.Supply(at_s=fault.at_s, element=name, live=False) for name in model.substations]
     reset_s = RESET_STEPS * witness.site.control.step_s
-    lost += [events.UnitTrip(at_s=fault.at_s, element=name, for_s=reset_s) for name in model.machines]
+    lost += [events.Trip(at_s=fault.at_s, element=name, for_s=reset_s) for name in model.machines]
     for event in lost:
         yield "it looked like the loss of a source", {id(fault): [event]}
     for other in witness.events:
@@ -58,16 +61,20 @@ def _other_faults(witness, fault):
             yield "another fault accounted for every message", {id(fault): [moved]}
 
 
-def _other_openings(witness, opening):
-    """With no indicator point, a lone lockout by hand or by load shed is the very picture of a fault."""
-    at, wait_s = witness.times[id(opening)], witness.site.control.gather
+def _other_openings(witness, opening, switch):
+    """The rules take two openings for trips: a lone lockout with no indicator point, and one at a fault."""
+    at, wait_s, model = witness.times[id(opening)], max(witness.site.control.gather, 1), witness.truth.model
+    others = [name for name in matching([opening.element], model.switches) if name != switch]
     sheds = [
         e for e in witness.events if isinstance(e, events.Shed) and abs(witness.times[id(e)] - at) < wait_s
     ]
-    if opening.element not in witness.field.indicating and all(shed is opening for shed in sheds):
-        for bus in _buses(witness, opening.element):
-            fault = events.Fault(at_s=opening.at_s, element=bus, recloses=0, passing=True)
-            yield "it looked like a fault", {id(opening): [fault]}
+    lockout = isinstance(opening, events.Shed) or opening.lockout
+    is_lone = lockout and not others and all(shed is opening for shed in sheds)
+    shown = [when for when, name in witness.lightings if name == switch and abs(when - at) <= wait_s]
+    if switch in model.switches and (shown or (is_lone and switch not in witness.field.indicating)):
+        rest = [opening.model_copy(update={"element": name}) for name in others]
+        trip = events.Trip(at_s=opening.at_s, element=switch, lockout=lockout)
+        yield "it looked like a trip", {id(opening): [*rest, trip]}
 
 
 def _buses(witness, switch):

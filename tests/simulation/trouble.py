@@ -72,8 +72,10 @@ class Trouble:
             settings.protection.loss_of_voltage or "station_fault" in self.kinds
         )
         directed = "fault_direction" in points or not self._model.uncontrolled
+        guarded = (rig.truth.tags | rig.truth.hot_lines) & self._model.normally_closed
         return (
             caused
+            and guarded.intersection(self._model.switches) <= rig.truth.closed
             and directed
             and not (rig.truth.open_poles or rig.referee.unforeseeable or (engines and "load" in self.kinds))
         )
@@ -197,9 +199,7 @@ class Trouble:
         self._strike(events.LoadChange(element=element, scale=self._rng.uniform(0.6, 1.3)))
 
     def _unit_trip(self):
-        self._strike(
-            events.UnitTrip(element=self._rng.choice(list(self._model.machines)), for_s=self._while())
-        )
+        self._strike(events.Trip(element=self._rng.choice(list(self._model.machines)), for_s=self._while()))
 
     def _tag(self):
         self._strike(events.Tag(element=self._rng.choice((self._device(), self._rng.choice(self._places)))))

@@ -40,6 +40,7 @@ class Witness:
         self.record, self.heard, self.findings, self.happenings = [], [], [], []
         self.events = list(scenario.event)
         self.times = {id(event): START + event.at_s for event in scenario.event}
+        self.lightings, self._lit = [], set()
         self._topology = Topology(self.truth)
         self._violations, self._commands = 0, {}
         self._live, self._doubtful = set(self.truth.islands), set()
@@ -99,7 +100,8 @@ class Witness:
             self._doubtful |= self._live - live
         else:
             self._doubtful -= live - self._live
-        self._live = live
+        self.lightings += [(field.now, name) for name in self.truth.indicators if name not in self._lit]
+        self._live, self._lit = live, set(self.truth.indicators)
         for entry in field.violations[self._violations :]:
             if entry.kind in SWITCHING and entry.device:
                 sent = self._commands[entry.device, entry.command]
@@ -161,4 +163,6 @@ class Witness:
         }
         blown = {end for name in model.fuses if name not in truth.closed for end in model.links[name].ends}
         near = cut | {end for name in path for end in model.links[name].ends}
-        return bool(near & (self._doubtful | told | (set() if near & blown else shown)))
+        return not told.isdisjoint(island.fed_by) or bool(
+            near & (self._doubtful | (set() if near & blown else shown))
+        )

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from ssr.config.field_events import LoadChange, UnitTrip
+from ssr.config.field_events import LoadChange, Trip
 from tests.adapters.simulator.yard import GEN, Desk, yard_site
 
 FOLLOWER = {"name": "follower", "bus": "c", "p_kw": [0, 500], "q_kvar": [-300, 300]}
@@ -136,7 +136,7 @@ def test_a_stop_cancels_a_start(tmp_path):
 
 def test_a_tripped_unit_cannot_start_until_its_trouble_ends(tmp_path):
     desk = island(tmp_path)
-    desk.inject(UnitTrip(element="gen", for_s=100))
+    desk.inject(Trip(element="gen", for_s=100))
     desk.form()
     assert desk.truth.served_kw == 0
     desk.wait(100)
