@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ssr.adapters.opendss.nodes import as_complex
 from ssr.adapters.opendss.script import Engine
-from ssr.formulation.arrays import Floats
 
 _CONTINUOUS = (1, 2)
 """Constant power and constant impedance: the load models that have no step at `vminpu` or `vmaxpu`."""
@@ -72,7 +72,7 @@ class _Steps:
                 widened = True
         return widened
 
-    def _leg_pu(self) -> Floats:
+    def _leg_pu(self) -> NDArray[np.float64]:
         """Of the active load."""
         load, v = self._engine.Loads, as_complex(self._engine.CktElement.Voltages())
         across = v - np.roll(v, 1) if load.IsDelta() else v[:-1] - v[-1]
