@@ -3,7 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ssr.formulation.arrays import Complexes
+from ssr.formulation.arrays import Complexes, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Witnessed:
+    """The solution that agrees with the last measurement."""
+
+    closed: frozenset[str]
+    substations: frozenset[str]
+    v: Complexes
+    taps: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +30,8 @@ class Conditions:
     """The switches and substations whose flows were used."""
     estimated: frozenset[str] = frozenset()
     """The loads whose demand those flows gave."""
+    witnessed: Witnessed | None = None
+    """None if units ran or cold load was decaying at the time."""
 
 
 AS_MODELLED = Conditions()

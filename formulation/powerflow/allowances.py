@@ -16,6 +16,7 @@ from ssr.formulation.powerflow.limits import Bounds, NetworkLimits
 from ssr.formulation.powerflow.loading import Loading
 from ssr.formulation.powerflow.margin import Margin
 from ssr.formulation.powerflow.overloads import measured_breaches
+from ssr.formulation.state.operating_point import Solved
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.snapshot import Snapshot
 from ssr.formulation.state.topology import normal_closed
@@ -59,8 +60,14 @@ class Allowances:
     def healthy(self) -> Loading:
         """The feeder in its normal configuration, at the demand that is expected now."""
         feeder, now = self._state.feeder, self._state.snapshot
-        changed = now.demand or normal_closed(feeder, now) != normal_closed(feeder, replace(now, normal=None))
-        solved = self._solve(self._normal) if changed and feeder.substations else None
+        seen, normal = self._state.circuit.conditions.witnessed, self._normal
+        if seen and (seen.closed, seen.substations) == (
+            normal.snapshot.closed,
+            normal.snapshot.live_substations,
+        ):
+            return Loading.of(normal.circuit, normal.point, Solved(seen.v, seen.taps, normal.point.scale, {}))
+        changed = now.demand or normal.snapshot.closed != normal_closed(feeder, replace(now, normal=None))
+        solved = self._solve(normal) if changed and feeder.substations else None
         return solved or self._limits.model
 
     @cached_property

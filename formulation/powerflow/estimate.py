@@ -8,7 +8,7 @@ import numpy as np
 
 from ssr.formulation.arrays import Bools
 from ssr.formulation.feeder.circuit import Circuit, summed
-from ssr.formulation.feeder.conditions import Conditions
+from ssr.formulation.feeder.conditions import Conditions, Witnessed
 from ssr.formulation.powerflow.allocation import Allocated, Allocation, Positions
 from ssr.formulation.powerflow.checked import positions
 from ssr.formulation.powerflow.loading import Loading
@@ -92,12 +92,15 @@ class Estimator:
             return replace(known, overloads={}, set_aside=set_aside | unsolved)
         new, set_aside = fitted.circuit.conditions, set_aside | allocation.set_aside
         standing = positions(fitted, found.solved)
+        v, taps = found.solved.v, found.solved.taps
+        plain = not (state.forming or state.following or measured.back_s)
         joined = Conditions(
             leg_va=new.leg_va,
             source_scale={**old.source_scale, **new.source_scale},
             held=new.held | (old.held - standing.keys()),
             gauges=(old.gauges - set_aside.keys()) | new.gauges,
             estimated=old.estimated | new.estimated,
+            witnessed=Witnessed(measured.closed, measured.live_substations, v, taps) if plain else None,
         )
         scale = np.where(circuit.is_capacitor, found.solved.scale, fitted.point.scale)
         breaches = measured_breaches(Loading.of(fitted.circuit, fitted.point, found.solved), scale)
