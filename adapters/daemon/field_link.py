@@ -87,7 +87,8 @@ class FieldLink:
         self._probe: Probe | None = None
         self._sent: dict[str, tuple[str, list[Message]]] = {}
         """By device: its last command's id, and those of its messages that the broker has not refused."""
-        wanted = codec.subscriptions
+        # Retained messages that overflow the broker's queue are dropped in silence, so the tags go first.
+        wanted = sorted(codec.subscriptions, key=lambda each: not each.topic.endswith("/oms/#"))
         self._main: Connection = Connection(
             broker,
             "field",

@@ -10,7 +10,7 @@ LAST_TO_GO = ("steps", "detail", "text", "link", "alarms", "given_up", "holds", 
 """Any other field comes between these. What protects people is the last."""
 WHOLE = frozenset({"id", "plan", "site", "kind", "element", "device", "controller", "run", "truncated"})
 """Programs match on these."""
-LEAST_TEXT = 100
+LEAST_TEXT, LAST_RESORT_TEXT = 100, 10
 
 
 def fitted(document: dict[str, Any], room: int) -> bytes:
@@ -41,6 +41,10 @@ def _cuts(document: dict[str, Any]) -> Iterator[str]:
             while field in holder and (less := _less(holder[field])) != holder[field]:
                 holder[field] = less
                 yield field
+    for name in ("detail", "text", "link", "reason"):
+        if len(document.get(name) or "") > LAST_RESORT_TEXT:
+            document[name] = document[name][: LAST_RESORT_TEXT - 3] + "..."
+            yield name
 
 
 def _less(value: Any) -> Any:

@@ -48,6 +48,10 @@ class PahoClient(paho.Client):
         sent = self._out_messages.get(mid)
         return Message(sent.topic, bytes(sent.payload), sent.qos, sent.retain) if sent else None
 
+    def newest_unacknowledged(self) -> Message | None:
+        with self._out_message_mutex:
+            return self.unacknowledged(next(reversed(self._out_messages), 0))
+
     def oldest_unacknowledged(self) -> tuple[int, float]:
         """The size of its payload and its age in seconds, or zeros."""
         with self._out_message_mutex:

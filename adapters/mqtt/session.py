@@ -36,6 +36,7 @@ FRAME_BYTES = 15
 """The most that a PUBLISH of ours adds to its topic and payload."""
 SUBSCRIBE_BYTES, SUBSCRIBE_TOPICS = 500, 8
 """To a packet. A broker may have limits on both that its CONNACK does not tell."""
+_NOT_AUTHORIZED = 0x87
 
 
 class Subscription(NamedTuple):
@@ -215,8 +216,12 @@ class Session(PahoClient):
     def _take_disconnect(
         self, _: Any, __: Any, flags: paho.DisconnectFlags, code: ReasonCode, ___: Any
     ) -> None:
-        if flags.is_disconnect_packet_from_server:
-            self._farewell = f"the broker ended the session: {code}"
+        if not flags.is_disconnect_packet_from_server:
+            return
+        self._farewell = f"the broker ended the session: {code}"
+        # Some brokers refuse a message so. Whichever it was, the last one sent was not passed on.
+        if code.value == _NOT_AUTHORIZED and (message := self.newest_unacknowledged()):
+            self._handlers.answered(message, str(code))
 
     def _take_puback(self, _: Any, __: Any, mid: int, code: ReasonCode, ___: Any) -> None:
         if message := self.unacknowledged(mid):

@@ -26,7 +26,7 @@ def test_what_fits_is_left_as_it_is():
 
 
 @pytest.mark.parametrize("document", [STATUS, PLAN])
-@pytest.mark.parametrize("room", [250, 400, 660, 3000, 8000])
+@pytest.mark.parametrize("room", [180, 250, 400, 660, 3000, 8000])
 def test_it_fits_keeps_its_keys_and_names_each_one_that_was_cut(document, room):
     before = json.dumps(document)
     found = json.loads(payload := fitted(document, room))

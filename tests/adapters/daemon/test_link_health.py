@@ -7,7 +7,7 @@ import pytest
 from ssr.adapters.mqtt.starter import starter_section, write_starter_map
 from ssr.adapters.sites import open_site
 from tests.adapters.daemon.village import ROOT, TRANSFER, unstarted_village
-from tests.broker import GuardedMosquitto, Listener, Mosquitto, Relay
+from tests.broker import GuardedMosquitto, Listener, Mosquitto, Relay, wait_for
 from tests.processes import Service
 
 pytestmark = pytest.mark.slow
@@ -129,3 +129,16 @@ def test_a_fault_is_restored_through_a_broker_with_packets_of_700_bytes(tmp_path
         assert [f"{each['action']} {each['device']}" for each in first["steps"][0]["actions"]] == TRANSFER
         assert run.status()["faults"] == ["line.span"]
     assert [record for record in daemon.records() if record["event"].startswith("broker.")][1:] == []
+
+
+def test_a_retained_tag_is_not_lost_behind_more_retained_reports_than_the_broker_will_queue(tmp_path):
+    with unstarted_village(tmp_path) as run:
+        run.field.publish("oms/load.c", tagged=True)
+        for number in range(1500):
+            run.heard.publish(f"{ROOT}scada/other{number}", {}, retain=True)
+        run.heard.publish(f"{ROOT}oms/load.d", {"ts": time.time(), "tagged": True}, retain=True)
+        with Listener(run.broker.settings, f"{ROOT}oms/#") as tags:
+            wait_for(lambda: len(tags.messages) == 2)
+        run.start().wait_for("listening.finished")
+        run.settle(1000)
+        assert run.status()["tags"] == ["load.c", "load.d"]

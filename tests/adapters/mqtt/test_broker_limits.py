@@ -193,6 +193,15 @@ def test_a_refused_subscription_is_named_and_made_once_it_may_be(tmp_path, impat
     assert [text.partition(":")[0] for text in heard.denied] == ["subscription to oms/#"]
 
 
+def test_a_broker_that_refuses_a_message_by_ending_the_session_is_understood(broker):
+    def meddle(packet, _):
+        return b"\xe0\x01\x87" if kind(packet) == PUBACK else packet
+
+    with Relay(broker, meddle) as relay, Listener(relay.settings) as sender:
+        sender.publish("command", 1)
+        assert wait_for(lambda: sender.denied) == ["publication to command: Not authorized"]
+
+
 def test_a_probe_learns_the_brokers_verdict_and_delivers_nothing(tmp_path):
     verdicts = []
     with GuardedMosquitto(tmp_path, publish=["end"]) as broker, Listener(broker.settings, "#") as heard:
