@@ -68,8 +68,8 @@ class Core:
             parts.contradictions.follow()
         parts.poll.follow()
         parts.settling.look()
-        if parts.poll.done:
-            parts.settling.settle(awaiting_flows=parts.contradictions.undecided)
+        if parts.poll.done and not (parts.settling.busy and parts.contradictions.undecided):
+            parts.settling.settle()
         self._follow_supply(each_second)
         parts.sequencer.advance(self._halt())
         if parts.back.follow(at_rest=self._at_rest, may_begin=self._at_rest and not self._pause()):
@@ -79,7 +79,7 @@ class Core:
         if parts.sequencer.busy and not was_busy:
             parts.sequencer.advance(None)
         if offer := parts.cycles.approvals.offer:
-            parts.settling.expected = {action.device for action in offer.plan.crew_actions}
+            parts.settling.changes.crew_asked = {action.device for action in offer.plan.crew_actions}
         if self._told or each_second or state.outputs or state.revision != revision:
             self._alarms.update(self._conditions(), at_rest=self._at_rest, each_second=each_second)
         self._told = False

@@ -30,7 +30,7 @@ class Parts:
         self.faults, self.tags = Faults(state), Tags(state)
         self.reports = OutageReports(state, self.faults, self.tags)
         self.openings = Openings(state, positions, indicators, self.faults)
-        self.settling = Settling(state, positions, indicators, self.openings, self.faults, commands)
+        self.settling = Settling(state, positions, indicators, self.openings, commands)
         self.meters = Meters(state)
         self.supply = SupplyHistory(state, self.meters)
         self.back = Return(state, positions, commands)

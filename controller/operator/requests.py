@@ -174,7 +174,7 @@ class Requests:
         parts, state, element = self._parts, self._state, self._element(request, even_gone=True)
         block = state.feeder.block_of.get(element, -1)
         if (opening := parts.openings.holding(element)) and opening.cause == "reclosing":
-            parts.settling.stop_waiting_for(opening.device)
+            parts.settling.conclude(finished={opening.device})
             if not parts.openings.holding(element):
                 return f"no longer waiting for {opening.device} to reclose"
         if opening := parts.openings.holding(element):
@@ -192,6 +192,8 @@ class Requests:
         elif block in state.grid.spare:
             parts.openings.release_spare(block)
             text = f"{element} may be energised"
+        elif element in self._memory.by_others and state.status.is_open(element):
+            return f"{element} holds nothing, since all that it fed is live; reset accepts its position"
         else:
             raise Refusal(f"{element} is neither held nor tagged")
         still = state.status.held.get(block)

@@ -40,7 +40,7 @@ class Faults:
         zones = [
             zone for zone in self._memory.zones if element in zone.buses or zone in self._zones_in(block)
         ]
-        if element in feeder.units or (element in reported and not self._is_main(element)):
+        if element in feeder.units or (element in reported and not self.is_main(element)):
             zones = []
         # A reported fault goes by the name of a block too, if the site file has since divided its own.
         parted = [
@@ -79,7 +79,7 @@ class Faults:
         """Whether a report from the time of the opening says where, in these blocks, its fault is."""
         state = self._state
         return any(
-            self._is_main(element)
+            self.is_main(element)
             and state.feeder.block_of[element] in blocks
             and (
                 element in opening.evidence.reported
@@ -97,7 +97,7 @@ class Faults:
                 self._memory.reported = {**self._memory.reported, element: replace(report, buses=frozenset())}
                 state.log("fault.fused", element=element, fuse=fuse)
 
-    def _is_main(self, element: str) -> bool:
+    def is_main(self, element: str) -> bool:
         return element in self._state.feeder.block_of and self._state.laterals.on_main_line(element)
 
     def _zones_in(self, block: int) -> list[FaultZone]:

@@ -36,15 +36,18 @@ class Indicators:
     def points_back(self, tree: Tree, switch: str) -> bool | None:
         """Whether the fault current ran towards the source. None if the indicator does not say."""
         direction = self._telemetry.value(switch, "fault_direction")
-        if direction is None:
+        if direction is None or switch not in tree.enters:
             return None
         return bool(direction == "forward") != (self._state.grid.ends(switch)[1] == tree.enters[switch])
 
     def read(self, tree: Tree, head: str, since: float, lit: Set[str]) -> Indications:
         """Of a trip at `since`, with which these lit."""
         state, status = self._state, self._state.status
-        units = (name for name, unit in state.feeder.units.items() if unit.spec.kind == "engine")
-        running = (name for name in units if name in self._memory.running or name in status.unknown)
+        engines = [name for name, unit in state.feeder.units.items() if unit.spec.kind == "engine"]
+        first_start = self._memory.settled_at is None
+        running = (
+            name for name in engines if first_start or name in {*self._memory.running, *status.unknown}
+        )
         machines = self._machines | state.grid.blocks(name for name in running if name != head)
         fed = [feed for feed, block in tree.enters.items() if block in machines]
         names = state.feeder.blocks

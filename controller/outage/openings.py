@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 
 from ssr.controller.outage.causes import RECLOSING_S, rule_for
-from ssr.controller.outage.disturbance import Disturbance, Finding, explained_by
+from ssr.controller.outage.evidence import Finding
 from ssr.controller.outage.faults import Faults
 from ssr.controller.outage.indicators import Indicators
 from ssr.controller.outage.location import Zone, locate
@@ -20,21 +20,22 @@ class Openings:
         self._positions, self._indicators, self._faults = positions, indicators, faults
 
     def record(
-        self, disturbance: Disturbance, findings: Iterable[Finding], waiting: Iterable[Finding]
+        self,
+        findings: Iterable[Finding],
+        waiting: Mapping[Finding, frozenset[int]],
+        late: Mapping[str, Mapping[str, float]],
     ) -> None:
-        """Those in `waiting` may still reclose. Their records stand until the next disturbance settles."""
+        """Those in `waiting` may still reclose. Each holds its area until the next disturbance settles."""
         waited = {each.device for each in self._memory.openings if each.cause == "reclosing"}
         kept = [each for each in self._memory.openings if each.cause != "reclosing"]
-        kept = [
-            self._relocated(each, lit) if (lit := disturbance.late.get(each.id)) else each for each in kept
-        ]
-        for finding in waiting:
-            opening = replace(self._new(finding), dark=self._grid.buses(disturbance.area_of(finding)))
+        kept = [self._relocated(each, lit) if (lit := late.get(each.id)) else each for each in kept]
+        for finding, area in waiting.items():
+            opening = replace(self._new(finding), dark=self._grid.buses(area))
             kept.append(opening)
             if finding.device not in waited:
                 self._announce(opening)
         for finding in findings:
-            opening = replace(self._new(finding), unheard=disturbance.unheard_in(finding))
+            opening = self._new(finding)
             shares_a_cause = finding.evidence.supply_dark and opening.cause == "lost_supply"
             if finding.device not in self._state.feeder.switchable or not shares_a_cause:
                 self._announce(opening)
@@ -46,6 +47,7 @@ class Openings:
 
     def follow(self) -> None:
         """With the feeder at rest: hear the awaited indicators, and let go of what is live again."""
+        self._faults.credit_fuses()
         followed = (self._less_what_is_live(self._with_awaited(opening)) for opening in self._memory.openings)
         self._memory.openings = tuple(filter(self._stands, followed))
 
@@ -53,12 +55,9 @@ class Openings:
         """The narrowest hold on the element, or on its block."""
         block = self._state.feeder.block_of.get(element)
         held = [opening for opening in self._memory.openings if opening.held]
-        own = [
-            opening for opening in held if element in (opening.device, *opening.dark.intersection([element]))
-        ]
-        over = [opening for opening in held if block in self._grid.covered(opening.dark)]
-        named = [opening for opening in own if opening.device == element]
-        return min(named or over or own, key=lambda opening: len(opening.dark), default=None)
+        named = [opening for opening in held if opening.device == element]
+        over = [each for each in held if element in each.dark or block in self._grid.covered(each.dark)]
+        return min(named or over, key=lambda opening: len(opening.dark), default=None)
 
     def release(self, opening: Opening, by: str) -> None:
         lifted = self._lifted(opening, by)
@@ -74,7 +73,8 @@ class Openings:
             grace_s = RECLOSING_S if opening.evidence.let_go else state.control.stale_after
             if opening.held and opening.evidence.first_start and ts <= opening.recorded + grace_s:
                 there = state.feeder.block_of[element] in self._grid.covered(opening.dark)
-                evidence = explained_by(opening, element, there and element not in state.feeder.units)
+                reported = (element,) if there and element not in state.feeder.units else ()
+                evidence = replace(opening.evidence, reported=reported, outage_known=True)
                 if not (rule := rule_for(evidence)).holds:
                     judged = replace(opening, evidence=evidence, cause=rule.cause)
                     self._announce(judged := self._lifted(judged, f"the report on {element}"))
@@ -99,6 +99,7 @@ class Openings:
             dark=self._grid.buses(finding.dark),
             held=finding.rule.holds and bool(finding.dark or finding.device in state.feeder.switchable),
             source=finding.source,
+            unheard=finding.unheard,
         )
 
     def _announce(self, opening: Opening) -> None:
@@ -133,8 +134,11 @@ class Openings:
         reading = self._state.reading(head)
         since = max(opening.ts, reading.since if reading else 0.0, min(it.lit.values(), default=0.0))
         said = self._indicators.read(branch, head, since, it.lit.keys())
-        # An outage report says where the fault is. Any other sign says only that it is behind the trip.
-        signs = it.lit or it.trip_cause == "overcurrent" or (opening.cause == "fault" and not it.reported)
+        # A report on the main line says where the fault is. Any other sign says only that it is behind the trip.
+        placed = any(
+            name in self._state.feeder.switchable or self._faults.is_main(name) for name in it.reported
+        )
+        signs = it.lit or it.trip_cause == "overcurrent" or (opening.cause == "fault" and not placed)
         if signs and not (said.seen or it.backfed):
             said = replace(said, seen=frozenset({head}), clear=said.clear - {head})
         suspected = {block for zone in locate(branch, head, said) for block in zone.blocks}

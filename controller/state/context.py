@@ -19,6 +19,8 @@ class State:
         self.control = grid.feeder.site.control
         self.moment_s = max(self.control.gather, 1.0)
         """The reports of one event may be this far apart, in any order."""
+        self.settle_s = max(self.control.settle, self.moment_s)
+        """And those of what it brings about, such as an outage report, this far."""
         starts = (unit.spec.start_s for unit in grid.feeder.units.values())
         self.lull_s = 3 * self.control.step_s + 2 * self.control.command_timeout + max(starts, default=0.0)
         """A restoration with no pickup for longer than this is no longer making progress."""

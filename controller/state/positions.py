@@ -70,12 +70,11 @@ class Positions:
         state, memory = self._state, self._memory
         reset = {name for name in memory.explained if state.telemetry.value(name, "lockout") is False}
         memory.explained -= reset
-        within_s = max(state.control.settle, state.moment_s)
         self._explain(
             name
             for name in state.status.lockouts - memory.explained
             if (lockout := state.telemetry.reading(name, "lockout"))
-            and lockout.since <= memory.moved_at.get(name, -math.inf) + within_s
+            and lockout.since <= memory.moved_at.get(name, -math.inf) + state.settle_s
         )
 
     def accept_lockout(self, switch: str) -> None:

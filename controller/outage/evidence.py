@@ -1,0 +1,222 @@
+"""Gather the evidence on each opening of a disturbance. Nothing from another disturbance is let in."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+from ssr.controller.events import TripCause
+from ssr.controller.outage.causes import RECLOSING_S, Rule, rule_for
+from ssr.controller.outage.disturbance import Disturbance
+from ssr.controller.outage.indicators import Indicators
+from ssr.controller.state.context import State
+from ssr.controller.state.persistent import Evidence
+from ssr.controller.state.topology import Tree
+
+SAME_SCAN_S = 0.02
+"""The time stamps of one scan may be this far apart."""
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    device: str
+    ts: float
+    evidence: Evidence
+    dark: frozenset[int] = frozenset()
+    branch: Tree | None = None
+    """What it fed at the time, if it had a source."""
+    source: str | None = None
+    unheard: frozenset[str] = frozenset()
+
+    @cached_property
+    def rule(self) -> Rule:
+        return rule_for(self.evidence)
+
+    def out_of_time(self) -> "Finding":
+        return replace(self, evidence=replace(self.evidence, open_s=RECLOSING_S))
+
+
+def gather(state: State, disturbance: Disturbance, indicators: Indicators) -> list[Finding]:
+    findings = [_Switch(state, disturbance, name).finding() for name in disturbance.opened]
+    # An indicator that points back clears what is behind it, but only if the fault shows elsewhere.
+    back = {name for name in disturbance.lit if indicators.points_back(disturbance.tree, name)}
+    if any(each.evidence.lit.keys() - back or each.evidence.reported for each in findings):
+        findings = [replace(f, evidence=replace(f.evidence, backfed=f.device in back)) for f in findings]
+    loads = (name for name, kind in state.grid.kinds.items() if kind == "load" and state.was_closed(name))
+    return findings + [
+        _Load(state, disturbance, name).finding() for name in filter(state.status.is_open, loads)
+    ]
+
+
+class _Device:
+    def __init__(self, state: State, disturbance: Disturbance, device: str) -> None:
+        self._state, self._memory, self._disturbance, self._device = state, state.memory, disturbance, device
+        self._ts, self._ends = disturbance.time_of(device), state.grid.ends(device)
+        self._watched = device in state.memory.opened_at
+
+    def _common(self) -> Evidence:
+        state, memory, device, status = self._state, self._memory, self._device, self._state.status
+        lost = state.feeder.substations.keys() - status.substations - status.unknown
+        # One that was silent while all around it let go will have opened with the others.
+        was_unheard = any(device in opening.unheard for opening in memory.openings)
+        return Evidence(
+            tagged=device in memory.tags,
+            local=bool(state.telemetry.last(device, "local")),
+            source_lost=was_unheard,
+            let_go=self._disturbance.let_go.issuperset(self._disturbance.dark(self._ends) or self._ends),
+            watched=self._watched,
+            open_s=round(state.now - self._ts, 3),
+            first_start=memory.settled_at is None and not self._watched,
+            outage_known=bool(memory.reported or lost or not state.feeder.substations),
+        )
+
+
+class _Load(_Device):
+    """Its breaker may drop out with its supply, or clear its own fault."""
+
+    def finding(self) -> Finding:
+        state, disturbance, block, common = self._state, self._disturbance, self._ends[0], self._common()
+        cut_at = (disturbance.opened[name] for name, blocks in disturbance.fed.items() if block in blocks)
+        evidence = replace(
+            common,
+            reported=(self._device,) if self._device in self._memory.reported else (),
+            supply_dark=block not in state.status.energised,
+            let_go=common.let_go or any(abs(at - self._ts) <= state.moment_s for at in cut_at),
+        )
+        return Finding(self._device, self._ts, evidence)
+
+
+class _Switch(_Device):
+    """A switch, or a source."""
+
+    def __init__(self, state: State, disturbance: Disturbance, device: str) -> None:
+        super().__init__(state, disturbance, device)
+        self._is_source = device not in state.feeder.switches
+        self._path = [device, *disturbance.tree.above(device)]
+        self._source = self._path[-1]
+        earlier = {
+            name for name in disturbance.opened if disturbance.came_first(name, device, state.moment_s)
+        }
+        self._branch = disturbance.tree.branch(device, less=earlier) if disturbance.cuts_off(device) else None
+        self._had_supply = self._source in disturbance.sources and earlier.isdisjoint(self._path)
+        self._began = self._ts - state.moment_s if self._watched else -math.inf
+        """What was there before this time is of something else."""
+
+    def finding(self) -> Finding:
+        state, disturbance, device, common = self._state, self._disturbance, self._device, self._common()
+        lit, lockout = self._lit(), state.telemetry.value(device, "lockout")
+        others = (head for head in disturbance.heads if head in state.feeder.switches)
+        evidence = replace(
+            common,
+            hot_line=self._memory.inhibits.get(device) == "hot_line",
+            trip_cause=self._trip_cause(),
+            lockout=lockout,
+            indicator=self._indicator,
+            lit=lit,
+            reported=self._reported(),
+            closings=self._closings(tripped=bool(lit or (lockout and self._indicator != "clear"))),
+            source_lost=common.source_lost or self._is_source or self._is_at_failed_source(),
+            shedding=self._memory.inhibits.get(self._source) == "load_shed",
+            supply_dark=self._supply_dark,
+            alone=self._had_supply and all(head in self._path for head in others),
+        )
+        in_tree = device in disturbance.tree.enters
+        dark = disturbance.dark(disturbance.tree.below(device) if in_tree else self._dead_side(lockout))
+        area = disturbance.let_go if evidence.first_start else disturbance.let_go & dark
+        silent = state.status.unknown & state.grid.normally_closed
+        unheard = frozenset(name for name in silent if area.issuperset(state.grid.ends(name)))
+        return Finding(
+            device, self._ts, evidence, dark, self._branch, self._source if in_tree else None, unheard
+        )
+
+    @cached_property
+    def _supply_dark(self) -> bool:
+        disturbance, moment_s = self._disturbance, self._state.moment_s
+        above = [name for name in self._path[1:] if name in disturbance.opened]
+        was_first = bool(above) and all(
+            disturbance.came_first(self._device, name, moment_s) for name in above
+        )
+        return len(disturbance.dark(self._ends)) == 2 and not was_first
+
+    @cached_property
+    def _indicator(self) -> Literal["lit", "clear", "old", "missing"] | None:
+        telemetry, device = self._state.telemetry, self._device
+        if not telemetry.has(device, "fault_seen"):
+            return None
+        if (value := telemetry.value(device, "fault_seen")) is None:
+            return "missing"
+        is_news = device in self._disturbance.lit and self._disturbance.lit[device] >= self._began
+        return "lit" if is_news else "old" if value else "clear"
+
+    def _lit(self) -> dict[str, float]:
+        if (branch := self._branch) is None:
+            return {}
+        lit = {
+            name: at
+            for name, at in self._disturbance.lit.items()
+            if name in branch.enters and at >= self._began
+        }
+        if self._indicator != "clear":
+            return lit
+        # It denies the fault. Those that an opening nearer to the fault accounts for are not its evidence.
+        nearer = self._disturbance.opened.keys() - {self._device}
+        return {name: at for name, at in lit.items() if nearer.isdisjoint((name, *branch.above(name)))}
+
+    def _trip_cause(self) -> TripCause | None:
+        """Relays latch their targets. One that stood while the switch was closed may hold, but permits nothing."""
+        if (reading := self._state.telemetry.reading(self._device, "trip_cause")) is None:
+            return None
+        cause: TripCause = reading.value
+        permits = cause in ("overcurrent", "differential") or (
+            cause == "loss_of_voltage" and not self._supply_dark
+        )
+        return None if permits and reading.since < self._began else cause
+
+    def _reported(self) -> tuple[str, ...]:
+        state, memory, branch = self._state, self._memory, self._branch
+        if branch is None or not self._had_supply:
+            return ()
+        within_s = state.moment_s if self._indicator == "clear" else state.settle_s
+
+        def at_the_time(*times: float) -> bool:
+            if self._watched:
+                return any(abs(at - self._ts) <= within_s for at in times)
+            return max(times) >= (memory.settled_at or -math.inf)
+
+        return tuple(
+            element
+            for element, report in sorted(memory.reported.items())
+            if element not in state.feeder.units
+            and state.feeder.block_of.get(element) in branch.leaves
+            and at_the_time(report.ts, report.heard)
+        )
+
+    def _closings(self, *, tripped: bool) -> tuple[str, ...]:
+        """One that took effect after the trip did not cause it, nor did one whose indicator denies it."""
+        state, by = self._state, self._ts + SAME_SCAN_S if self._watched else math.inf
+        behind = self._branch.enters.keys() & state.feeder.switches.keys() if self._branch else set()
+        closings = tuple(
+            name
+            for name in sorted(behind & self._memory.closings.keys())
+            if state.telemetry.value(name, "fault_seen") is not False
+            and not ((position := state.reading(name)) and position.value and position.since > by)
+        )
+        return closings if tripped or self._is_source or self._device in closings else ()
+
+    def _is_at_failed_source(self) -> bool:
+        """Whether only bare bus lies between them, so that it is one of the station's own breakers."""
+        state, disturbance = self._state, self._disturbance
+        between = (state.feeder.blocks[disturbance.tree.enters[feed]] for feed in self._path[1:-1])
+        if self._source not in disturbance.failed or any(block.load_kw for block in between):
+            return False
+        return not disturbance.came_first(self._device, self._source, state.settle_s)
+
+    def _dead_side(self, lockout: bool | None) -> set[int]:
+        """It had no source. A crew would work on the side that it normally feeds, and a fault be on either."""
+        grid = self._state.grid
+        ends: Iterable[int] = self._disturbance.dark(self._ends)
+        fed = grid.normal.enters.get(self._device)
+        if fed is not None and fed in ends and not (lockout or self._indicator == "lit"):
+            ends = [fed]
+        return grid.reach(ends, self._state.status.closed)
