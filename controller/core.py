@@ -128,6 +128,8 @@ class Core:
             state.drop(reason, device)
         if kind in ("switch", "substation"):
             parts.tags.hear(report, in_order=reason != "late")
+            if report.closed is True and reason != "late" and not (report.retained or state.reading(device)):
+                parts.sequencer.commands.hear_in_doubt(device)
         if reason or kind == "local_capacitor":
             return
         if kind == "bus":

@@ -84,6 +84,8 @@ class View:
     """Why the link to the broker is not healthy."""
     unserved: tuple[Group, ...] = ()
     openings: tuple[OpeningView, ...] = ()
+    fused: Mapping[str, str] = field(default_factory=dict)
+    """Those of `faults` that a fuse has cleared, each with the fuse."""
     flows: Mapping[str, Flow] = field(default_factory=dict)
     """The last fresh reading of each switch and substation that reports flows."""
 
@@ -162,6 +164,11 @@ class Viewer:
             link=parts.poll.link_fault,
             unserved=self._unserved(self._otherwise(mode, halt, activity, detail)),
             openings=tuple(OpeningView(o.device, o.ts, o.cause, o.held, blocks) for o, blocks in openings),
+            fused={
+                name: fuse
+                for name, report in memory.reported.items()
+                if not report.buses and (fuse := state.laterals.fuse_of(name))
+            },
             flows=parts.flows.loading(),
         )
 

@@ -71,7 +71,7 @@ class Disturbance:
 
     @cached_property
     def let_go(self) -> set[int]:
-        """The areas that have just gone dark, and in which nearly every switch has opened. No crew does that."""
+        """Areas that have just gone dark, and in which nearly every switch has opened, as by no crew."""
         state, first_start = self._state, self._memory.settled_at is None
         recent = (each for each in self._memory.openings if state.now < each.recorded + RECLOSING_S)
         areas: list[Set[int]] = [*self.fed.values()]

@@ -164,7 +164,7 @@ class _Switch(_Device):
         return {name: at for name, at in lit.items() if nearer.isdisjoint((name, *branch.above(name)))}
 
     def _trip_cause(self) -> TripCause | None:
-        """Relays latch their targets. One that stood while the switch was closed may hold, but permits nothing."""
+        """Relays latch their targets, so one that stood while the switch was closed permits nothing."""
         if (reading := self._state.telemetry.reading(self._device, "trip_cause")) is None:
             return None
         cause: TripCause = reading.value
@@ -213,7 +213,7 @@ class _Switch(_Device):
         return not disturbance.came_first(self._device, self._source, state.settle_s)
 
     def _dead_side(self, lockout: bool | None) -> set[int]:
-        """It had no source. A crew would work on the side that it normally feeds, and a fault be on either."""
+        """It had no source. A crew would work on the side that it normally feeds; a fault, on either."""
         grid = self._state.grid
         ends: Iterable[int] = self._disturbance.dark(self._ends)
         fed = grid.normal.enters.get(self._device)

@@ -134,7 +134,7 @@ class Openings:
         reading = self._state.reading(head)
         since = max(opening.ts, reading.since if reading else 0.0, min(it.lit.values(), default=0.0))
         said = self._indicators.read(branch, head, since, it.lit.keys())
-        # A report on the main line says where the fault is. Any other sign says only that it is behind the trip.
+        # A report on the main line says where the fault is. Any other sign puts it behind the trip.
         placed = any(
             name in self._state.feeder.switchable or self._faults.is_main(name) for name in it.reported
         )

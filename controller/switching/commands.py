@@ -93,6 +93,12 @@ class Commands:
             self._keep(replace(intent, deadline=self._state.now))
             self._give_up(device, "It failed as it started", plan=intent.plan)
 
+    def hear_in_doubt(self, device: str) -> None:
+        """It says that it is closed, in a report that cannot be trusted. Found open later, it was opened."""
+        intent = self._memory.intents.get(device)
+        if intent and intent.action.action == "close" and device in self._state.feeder.switches:
+            self._positions.take({device: True})
+
     def overdue(self) -> list[Intent]:
         """The commands that have just run out of time. Each must be sent again or given to `lapse`."""
         state, late = self._state, []
