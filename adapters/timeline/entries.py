@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -27,7 +28,7 @@ class Entry:
     operator: str = ""
     outage: str = ""
     heading: str = ""
-    """What it shares with others of a run, which can then be told in one line."""
+    """What it says, less its device. A run that shares one can be told in one line."""
 
     @property
     def shown(self) -> float:
@@ -64,7 +65,6 @@ _FORMS = {
     "inhibit.lifted": ("hold", "{inhibit} at {device} lifted by {by}"),
     "tag.placed": ("tag", "{element} tagged"),
     "tag.lifted": ("tag", "tag on {element} lifted by {by}"),
-    "unit.tripped": ("trip", "{unit} stopped without a command"),
     "outage.ended": ("supply", "all load is served, and no fault is left"),
     "return.started": ("plan", "return to normal begun"),
     "return.ended": ("plan", "return to normal ended: {reason}"),
@@ -75,7 +75,6 @@ _FORMS = {
     "command.withheld": ("failure", "{action} {device} withheld: {reason}"),
     "command.unsent": ("failure", "{action} {device} not sent: {reason}"),
     "command.timed_out": ("failure", "{action} {device} not confirmed"),
-    "command.tripped": ("trip", "{device} closed and tripped"),
     "command.recovered": ("command", "{action} {device} was in flight at the last stop"),
     "device.given_up": ("failure", "{device} given up: {reason}"),
 }
@@ -171,6 +170,10 @@ def _opening(blank: Entry, fields: Fields) -> Iterator[Entry]:
     yield replace(blank, kind="cause", text=f"{device}: {verdict}", heading=verdict)
 
 
+def _trip(what: str, blank: Entry, fields: Fields) -> Iterator[Entry]:
+    yield replace(blank, kind="trip", text=f"{blank.device} {what}", heading=what)
+
+
 def _supply(blank: Entry, fields: Fields) -> Iterator[Entry]:
     dark = f", {fields['dark_kw']:,.0f} kW dark" if fields["dark_kw"] else ""
     yield replace(blank, kind="supply", text=f"{fields['served_kw']:,.0f} kW served{dark}")
@@ -217,6 +220,8 @@ def _alarm_cleared(blank: Entry, fields: Fields) -> Iterator[Entry]:
 
 _TELLERS: Mapping[str, Callable[[Entry, Fields], Iterator[Entry]]] = {
     "opening.recorded": _opening,
+    "unit.tripped": partial(_trip, "stopped without a command"),
+    "command.tripped": partial(_trip, "closed and tripped"),
     "supply.changed": _supply,
     "plan.ready": _plan,
     "request.answered": _request,

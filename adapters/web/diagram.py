@@ -10,6 +10,7 @@ import networkx as nx
 from ssr.adapters.web.layout import Point, geographic, point
 from ssr.adapters.web.schematic import schematic
 from ssr.adapters.web.state import State, stops_block
+from ssr.controller.state.laterals import Laterals
 from ssr.formulation.feeder.feeder import Feeder
 
 _COLOURS = 8
@@ -28,6 +29,8 @@ class Fault(NamedTuple):
     name: str
     spots: list[Point]
     """One for each layout."""
+    kind: str = "fault"
+    """Or `fuse`, for one that has blown."""
 
 
 class Frame(NamedTuple):
@@ -87,6 +90,8 @@ class Diagram:
         self._bus_of = {f"bus.{name}": bus for bus, name in enumerate(feeder.network.buses)}
         self._bus_of |= {shunt.name: shunt.bus for shunt in feeder.network.shunts}
         self._bus_of |= {source.name: source.bus for source in self.sources}
+        self._fuses = {fuse.name: feeder.network.branches[fuse.branch].name for fuse in feeder.network.fuses}
+        self._laterals = Laterals(feeder)
         self._remote_kw: dict[int, dict[str, float]] = defaultdict(dict)
         for name in feeder.switchable:
             if (shunt := feeder.network.shunts[feeder.shunts[name]]).kind == "load":
@@ -112,7 +117,13 @@ class Diagram:
             self._blocks(state),
             [self._switch(name, state) for name in self.feeder.switches],
             [self._source(source.name, state) for source in self.sources],
-            [Fault(name, self._spots(name)) for name in sorted(state.faults)],
+            [
+                *(Fault(name, self._spots(name)) for name in sorted({*state.faults, *state.fused})),
+                *(
+                    Fault(name, self._spots(self._fuses[name]), "fuse")
+                    for name in sorted(set(state.fused.values()))
+                ),
+            ],
         )
 
     def islands(self, state: State) -> list[Island]:
@@ -123,8 +134,13 @@ class Diagram:
 
     def _served_kw(self, block: int, state: State) -> float:
         """Of a live block."""
-        off_kw = sum(kw for name, kw in self._remote_kw.get(block, {}).items() if name not in state.closed)
-        return max(self.feeder.blocks[block].load_kw - off_kw, 0.0)
+        feeder = self.feeder
+        off_kw = {name: kw for name, kw in self._remote_kw.get(block, {}).items() if name not in state.closed}
+        for element, fuse in state.fused.items():
+            if feeder.block_of[element] == block:
+                loads = self._laterals.loads_behind(fuse)
+                off_kw |= {name: feeder.network.shunts[feeder.shunts[name]].kva.real for name in loads}
+        return max(feeder.blocks[block].load_kw - sum(off_kw.values()), 0.0)
 
     def _spots(self, name: str) -> list[Point]:
         if name in self._bus_of:
@@ -160,13 +176,21 @@ class Diagram:
                 style, text = f"{style} faulted", f"faulted, {text}"
             elif index in state.held:
                 style, text = f"{style} held", f"{text}, {state.held[index]}"
-            looks.append(Look(style + " changed" * (index in state.changed), f"{text}; {load}", letter))
+            text = f"{text}; {load}"
+            if index in state.why_dark:
+                number, reason = state.why_dark[index]
+                style, text, letter = f"{style} unserved", f"{text}. {reason}", str(number)
+            looks.append(Look(style + " changed" * (index in state.changed), text, letter))
         return looks
 
     def _switch(self, name: str, state: State) -> Look:
         position = "unknown" if name in state.unknown else "closed" if name in state.closed else "open"
-        normal = "closed" if self.feeder.switches[name].normally_closed else "open"
-        return _qualified(Look(position, f"{position}, normally {normal}"), name, state)
+        switch, style = self.feeder.switches[name], position
+        text = f"{position}, normally {'closed' if switch.normally_closed else 'open'}"
+        text += "; worked by hand" * switch.manual + "; moves only with no current" * switch.dead_break
+        if name in state.tripped:
+            style, text = f"{style} tripped", f"{text}; opened without a command: {state.tripped[name]}"
+        return _qualified(Look(style + " manual" * switch.manual, text), name, state)
 
     def _source(self, name: str, state: State) -> Look:
         unit = state.units.get(name)

@@ -1,6 +1,7 @@
 """The daemon's Prometheus metrics. What the controller's view holds is read when scraped."""
 
 from collections import Counter as Tally
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import get_args
@@ -8,6 +9,7 @@ from typing import get_args
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from ssr.adapters.web.loading import Loading
 from ssr.config.site import Mode
 from ssr.controller.operator.status import View
 from ssr.formulation.plan import Status, Timing
@@ -34,6 +36,7 @@ class _Scrape:
     view: View
     healthy: bool
     dropped: Mapping[str, int]
+    loadings: Sequence[Loading]
 
     def collect(self) -> Iterator[Metric]:
         view, gauge, counter = self.view, GaugeMetricFamily, CounterMetricFamily
@@ -45,11 +48,27 @@ class _Scrape:
         yield _labelled(gauge, "ssr_mode", "1 for the mode in force", "mode", modes)
         yield gauge("ssr_load_served_watts", "Load with supply, at nominal power", view.served_kw * 1000)
         yield gauge("ssr_load_total_watts", "All load, at nominal power", view.total_kw * 1000)
+        unserved: dict[str, float] = defaultdict(float)
+        for group in view.unserved:
+            unserved[group.kind] += group.kw * 1000
+        yield _labelled(gauge, "ssr_load_unserved_watts", "Dark load, by reason", "reason", unserved)
+        yield from self._flows()
         yield gauge("ssr_stale_devices", "Devices that are stale, bad or never heard", len(view.unknown))
         yield gauge("ssr_faults", "Faults on record", len(view.faults))
         yield _labelled(gauge, "ssr_alarms", "Standing alarms, by kind", "kind", alarms)
         yield _labelled(counter, "ssr_commands", "Commands, by result", "result", results)
         yield _labelled(counter, "ssr_messages_dropped", "Messages dropped", "reason", self.dropped)
+
+    def _flows(self) -> Iterator[Metric]:
+        amps = {each.device: each.amps for each in self.loadings if each.amps is not None}
+        watts = {each.device: each.kw * 1000 for each in self.loadings if each.kw is not None}
+        shares = {each.device: each.share for each in self.loadings if each.share is not None}
+        for name, text, values in (
+            ("ssr_flow_amperes", "Measured current on the heaviest phase", amps),
+            ("ssr_flow_watts", "Measured power", watts),
+            ("ssr_loading_ratio", "Measured current over the emergency rating", shares),
+        ):
+            yield _labelled(GaugeMetricFamily, name, text, "device", values)
 
 
 class Metrics:
@@ -84,6 +103,6 @@ class Metrics:
         """Count messages that never reached the core, which counts its own."""
         self._dropped[reason] += count
 
-    def exposition(self, view: View, problems: Sequence[str]) -> bytes:
-        scrape = _Scrape(view, not problems, self._dropped + Tally(view.dropped))
+    def exposition(self, view: View, problems: Sequence[str], loadings: Sequence[Loading]) -> bytes:
+        scrape = _Scrape(view, not problems, self._dropped + Tally(view.dropped), loadings)
         return generate_latest(scrape) + generate_latest(self._registry)

@@ -14,6 +14,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from ssr.adapters.timeline.outage import Outage
 from ssr.adapters.web.address import Address, is_loopback
 from ssr.adapters.web.live import LivePage
+from ssr.adapters.web.loading import Loadings
 from ssr.adapters.web.metrics import Metrics
 from ssr.config.errors import InputError
 from ssr.controller.operator.status import View
@@ -38,7 +39,7 @@ class _Routes:
         metrics: Metrics,
         outages: Sequence[Outage],
     ) -> None:
-        self._outages = outages
+        self._outages, self._loadings = outages, Loadings(feeder)
         self._feeder, self._view, self._problems, self._metrics = feeder, view, problems, metrics
         self._run = secrets.token_hex(8)
         self._page: asyncio.Task[LivePage] | None = None
@@ -62,11 +63,12 @@ class _Routes:
     async def state(self, _: web.Request) -> web.Response:
         page = await self._drawn()
         view, problems = self._look()
-        self._state = self._state or page.state(view, problems)
+        self._state = self._state or page.state(view, problems, self._outages, self._loadings.of(view.flows))
         return web.Response(body=self._state, content_type="application/json")
 
     async def metrics(self, _: web.Request) -> web.Response:
-        text = self._metrics.exposition(*self._look())
+        view, problems = self._look()
+        text = self._metrics.exposition(view, problems, self._loadings.of(view.flows))
         return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def health(self, _: web.Request) -> web.Response:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
+from ssr.adapters.timeline.words import CAUSES
 from ssr.controller.operator.status import UnitView, View
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Stage, Step
@@ -27,6 +28,12 @@ class State:
     unknown: Collection[str] = ()
     locked: Mapping[str, str] = field(default_factory=dict)
     held: Mapping[int, str] = field(default_factory=dict)
+    tripped: Mapping[str, str] = field(default_factory=dict)
+    """The devices that opened without a command, each with its cause."""
+    fused: Mapping[str, str] = field(default_factory=dict)
+    """The faults that a fuse has cleared, each with that fuse. They are not in `faults`."""
+    why_dark: Mapping[int, tuple[int, str]] = field(default_factory=dict)
+    """By block: the number of its reason in the status, and the reason."""
 
 
 def _sources(step: Step) -> dict[int, str]:
@@ -87,16 +94,20 @@ def before(feeder: Feeder, first: Step, faults: Collection[str]) -> State:
 def measured(feeder: Feeder, view: View, operated: Iterable[str]) -> State:
     held = {feeder.block_of[name]: f"held: {why}" for name, why in view.holds.items()}
     held |= {feeder.block_of[name]: f"tagged at {name}" for name in view.tags if stops_block(feeder, name)}
+    groups = reversed(list(enumerate(view.unserved, 1)))
     return State(
         energised=view.energised,
         closed=view.closed,
         units=view.units,
-        faults=view.faults,
+        faults=view.faults.keys() - view.fused.keys(),
         served_kw=view.served_kw,
         operated=set(operated),
         unknown=view.unknown,
         locked=view.locked,
         held=held,
+        tripped={each.device: CAUSES[each.cause] for each in view.openings if each.device not in view.closed},
+        fused=view.fused,
+        why_dark={feeder.block_of[name]: (n, group.reason) for n, group in groups for name in group.blocks},
     )
 
 

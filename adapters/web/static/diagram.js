@@ -32,7 +32,7 @@ const diagram = (() => {
   function switchMarks(roomy) {
     return elements("switches").map((element, i) => {
       const look = frame.switches[i], name = index.switches[i], chosen = picked?.name === name;
-      const notable = chosen || has(look, "operated") || has(look, "locked");
+      const notable = chosen || has(look, "operated") || has(look, "locked") || has(look, "tripped");
       return {
         ...spot(element), radius: notable ? 10 : 5, symbol: true, across: true, always: chosen,
         rank: notable ? 2 : has(look, "open") ? 4 : 5, style: notable ? "strong" : "minor",
@@ -42,10 +42,12 @@ const diagram = (() => {
   }
 
   function blockMarks(roomy) {
-    const several = new Set(frame.blocks.map((look) => look[2]).filter(Boolean)).size > 1;
+    const several = new Set(frame.blocks.filter((look) => !has(look, "unserved")).map((look) => look[2]).filter(Boolean)).size > 1;
     return anchors().flatMap(([x, y], i) => [
-      { x, y, radius: 8, rank: 3 + (Number(frame.blocks[i][2]) || 0) / 100, always: frame.blocks[i][0].startsWith("heat"), style: frame.blocks[i][0],
-        letter: several ? frame.blocks[i][2] : "" },
+      has(frame.blocks[i], "unserved")
+        ? { x, y, radius: 8, rank: 1.5, always: true, round: true, style: "unserved", letter: frame.blocks[i][2] }
+        : { x, y, radius: 8, rank: 3 + (Number(frame.blocks[i][2]) || 0) / 100, always: frame.blocks[i][0].startsWith("heat"),
+          style: frame.blocks[i][0], letter: several ? frame.blocks[i][2] : "" },
       { x, y, radius: 7, rank: 6, style: "minor", across: true, text: roomy ? index.blocks[i] : "" },
     ]);
   }
@@ -68,10 +70,10 @@ const diagram = (() => {
     drawLabels(svg.querySelector(".labels"), marks, lines[layouts.indexOf(svg)], size, sight);
   }
 
-  function faultSymbol([name, spots]) {
-    const symbol = document.getElementById("fault").content.querySelector("g").cloneNode(true);
+  function faultSymbol([name, spots, kind]) {
+    const symbol = document.getElementById(kind).content.querySelector("g").cloneNode(true);
     symbol.setAttribute("transform", `translate(${spots[layouts.indexOf(svg)].join(" ")})`);
-    symbol.firstChild.textContent = `Fault at ${name}`;
+    symbol.firstChild.textContent = kind === "fuse" ? `${name} has blown` : `Fault at ${name}`;
     return symbol;
   }
 

@@ -51,7 +51,8 @@ function drawLabels(layer, marks, lines, pixel, view) {
     if (mark.always ? badges.some((other) => meet(box, other)) : !free(box)) return null;
     taken.push(box);
     badges.push(box);
-    return [svgElement("path", { d: "M0,-10L10,0L0,10L-10,0Z", class: `badge ${mark.style}` }), svgElement("text", { y: 3.5 }, mark.letter)];
+    const [tag, shape] = mark.round ? ["circle", { r: 8 }] : ["path", { d: "M0,-10L10,0L0,10L-10,0Z" }];
+    return [svgElement(tag, { ...shape, class: `badge ${mark.style}` }), svgElement("text", { y: 3.5 }, mark.letter)];
   }
 
   function text(mark) {
