@@ -1,61 +1,29 @@
-"""What each action of a switching order is for, and what must be so before the first."""
+"""What each action of a switching order is for."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import networkx as nx
 
+from ssr.adapters.order.checks import Isolation
 from ssr.adapters.web.state import State, stops_block
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Action, Stage, Step
 
-
-class Condition(NamedTuple):
-    text: str
-    elements: list[str]
+_DEAD_BREAK = "dead-break: only with no current through it"
 
 
-def _loads_taken_as_open(feeder: Feeder, steps: Sequence[Step]) -> list[str]:
-    """Those that the order closes, or leaves off in a live block, without having opened them."""
-    was_open: dict[str, bool] = {}
-    for step in steps:
-        for action in step.actions:
-            was_open.setdefault(action.device, action.action == "close")
-        live, served = set().union(*step.islands.values()), set(step.served)
-        for name in feeder.switchable:
-            if feeder.block_of[name] in live:
-                was_open.setdefault(name, name not in served)
-    return sorted(name for name in feeder.switchable if was_open.get(name))
-
-
-def conditions(feeder: Feeder, start: State, steps: Sequence[Step]) -> list[Condition]:
-    """How the start differs from the model's normal configuration."""
-    normal = {name: switch.normally_closed for name, switch in feeder.switches.items()}
-    live = set(start.energised.values())
-    found = [
-        Condition("Without supply", [name for name in feeder.substations if name not in live]),
-        Condition(
-            "Already open", [name for name, closed in normal.items() if closed and name not in start.closed]
-        ),
-        Condition(
-            "Already closed", [name for name, closed in normal.items() if not closed and name in start.closed]
-        ),
-        Condition("Loads and capacitors already off", _loads_taken_as_open(feeder, steps)),
-        Condition("Running", sorted(start.units)),
-    ]
-    return [condition for condition in found if condition.elements]
-
-
-def purposes(feeder: Feeder, actions: tuple[Action, ...], was: State, now: State) -> Iterator[str]:
+def purposes(
+    feeder: Feeder, step: Step, was: State, now: State, isolated: Sequence[Isolation]
+) -> Iterator[str]:
     """One phrase for each of a step's actions, given the states before and after the step."""
-    closings = {action.device for action in actions if action.stage is Stage.ENERGISE}
+    closings = {action.device for action in step.actions if action.stage is Stage.ENERGISE}
     sections = nx.empty_graph(len(feeder.blocks))
     sections.add_edges_from(
         switch.blocks
         for name, switch in feeder.switches.items()
         if name in now.closed and name not in closings
     )
-    for action in actions:
+    for action in step.actions:
         if action.device in feeder.switchable:
             yield _of_shunt(feeder, action, was, now)
         elif action.stage is Stage.ENERGISE:
@@ -63,7 +31,11 @@ def purposes(feeder: Feeder, actions: tuple[Action, ...], was: State, now: State
         elif action.stage is Stage.CLOSE_DEAD:
             yield "both sides are still dead"
         elif action.stage is Stage.OPEN:
-            yield _of_opening(feeder, action.device, was)
+            yield _of_opening(feeder, action.device, step, was, isolated)
+        elif action.stage is Stage.OPEN_DEAD_BREAK:
+            yield f"{_DEAD_BREAK}; {_of_opening(feeder, action.device, step, was, isolated)}"
+        elif action.stage is Stage.CLOSE_DEAD_BREAK:
+            yield _DEAD_BREAK
         elif action.stage is Stage.START_FORMING:
             yield _energises(feeder, feeder.units[action.device].block, _kept(feeder, was, now))
         else:
@@ -92,12 +64,22 @@ def _of_closing(feeder: Feeder, switch: str, sections: nx.Graph, now: State) -> 
     return f"{_energises(feeder, far, sections)} from {source}"
 
 
-def _of_opening(feeder: Feeder, switch: str, was: State) -> str:
+def _of_opening(feeder: Feeder, switch: str, step: Step, was: State, isolated: Sequence[Isolation]) -> str:
     ends = feeder.switches[switch].blocks
-    faults = [name for name in was.faults if stops_block(feeder, name) and feeder.block_of[name] in ends]
-    if faults:
-        return f"isolates the fault at {', '.join(faults)}"
+    if sections := [section.of for section in isolated if switch in section.points]:
+        return f"isolates {' and '.join(sections)}"
+    if not set(ends).isdisjoint(step.interrupted):
+        return "interrupts live load, until a closing below"
     return "parts a live section" if any(end in was.energised for end in ends) else "parts a dead section"
+
+
+def crew_purpose(feeder: Feeder, action: Action, was: State) -> str:
+    switch = feeder.switches[action.device]
+    faults = [
+        name for name in was.faults if stops_block(feeder, name) and feeder.block_of[name] in switch.blocks
+    ]
+    effect = f"; isolates the fault at {', '.join(faults)}" * bool(faults and action.action == "open")
+    return ("by hand" if switch.manual else "by remote control") + effect
 
 
 def _of_shunt(feeder: Feeder, action: Action, was: State, now: State) -> str:
