@@ -20,7 +20,7 @@ from ssr.adapters.web.server import serve
 from ssr.controller.operator.status import View
 from ssr.formulation.planner import Planner
 from ssr.formulation.rolling import opening_state, roll
-from tests.needs import program
+from tests.needs import ROOT, program
 
 SITE = "=<script>document.title='run'<\"x"
 UNIT = '=1;<script>alert("g")<\''
@@ -66,6 +66,21 @@ def write_yard(folder, keys=""):
     (folder / "model/master.dss").write_text("Redirect ../elements.dss\n")
     (folder / "site.toml").write_text(SETTINGS.replace("[[generator]]", f"{keys}\n[[generator]]"))
     return folder / "site.toml"
+
+
+def write_three(folder, *keys):
+    """The acceptance suite's three feeders, with ties and a fused lateral."""
+    model = (ROOT / "tests/acceptance/three-feeders.dss").read_text()
+    (folder / "three.dss").write_text(f"{model}\nSet VoltageBases=[12.47]\nCalcVoltageBases\n")
+    head = (
+        "version = 1",
+        'name = "three"',
+        'feeder.model = "three.dss"',
+        'broker.url = "mqtt://127.0.0.1:1"',
+    )
+    switches = 'feeder.switches = ["line.[abc][1-4]", "line.t??"]'
+    (folder / "three.toml").write_text("\n".join((*head, switches, *keys)))
+    return folder / "three.toml"
 
 
 def planned(site, faults, start="normal"):

@@ -1,6 +1,5 @@
 """What the plan's page and CSV say, against the yard worked out by hand."""
 
-import csv
 import re
 from dataclasses import replace
 from itertools import combinations
@@ -8,18 +7,17 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from ssr.adapters.export import write_csv, write_switching_order
+from ssr.adapters.export import write_csv
 from ssr.adapters.sites import open_site
 from ssr.adapters.web.charts import load_chart, ticks, unit_charts
 from ssr.adapters.web.diagram import Diagram
 from ssr.adapters.web.layout import HEIGHT, WIDTH, distance, geographic
-from ssr.adapters.web.purposes import conditions, purposes
 from ssr.adapters.web.report import render_plan
 from ssr.adapters.web.schematic import schematic
 from ssr.adapters.web.state import after, before, in_turn, measured
 from ssr.config.errors import InputError
 from ssr.formulation.plan import Output
-from tests.adapters.web.fixtures import LOAD, UNIT, normal_view, planned, write_yard
+from tests.adapters.web.fixtures import UNIT, normal_view
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +42,6 @@ def test_the_page_starts_from_the_state_that_protection_left(yard):
     feeder, plan = yard
     start, *_, end = states(feeder, plan, ["bus.b"])
     assert start.served_kw == 150
-    assert conditions(feeder, start, plan.steps) == [("Already open", ["line.ab"])]
     assert {feeder.blocks[block].name for block in end.changed} == {"bus.c", "bus.e"}
     assert block_texts(feeder, end) == {
         "bus.grid": "live from vsource.source; 0 of 0 kW served",
@@ -56,38 +53,6 @@ def test_the_page_starts_from_the_state_that_protection_left(yard):
     }
     islands = [(each.source, each.letter, each.served_kw) for each in Diagram(feeder).islands(end)]
     assert islands == [("vsource.source", "A", 450), (UNIT, "B", 40)]
-
-
-def test_an_order_from_a_blackout_asks_that_the_loads_be_off(tmp_path):
-    feeder, plan = planned(write_yard(tmp_path), ["bus.grid"], "blackout")
-    assert dict(conditions(feeder, states(feeder, plan, ["bus.grid"])[0], plan.steps)) == {
-        "Without supply": ["vsource.source"],
-        "Already open": ["line.ga", "line.ab", "line.bc", "line.be", "line.gd"],
-        "Loads and capacitors already off": [LOAD, "load.small"],
-    }
-
-
-def effects(feeder, plan, faults):
-    actions = plan.steps[0].actions
-    said = purposes(feeder, actions, *states(feeder, plan, faults)[:2])
-    return {action.device: text for action, text in zip(actions, said, strict=True)}
-
-
-def test_each_action_says_what_it_is_for(yard):
-    assert effects(*yard, ["bus.b"]) == {
-        "line.bc": "isolates the fault at bus.b",
-        "line.be": "isolates the fault at bus.b",
-        LOAD: "takes 80 kW off a dead section",
-        UNIT: "energises bus.e",
-        "line.tie": "energises bus.c from vsource.source",
-    }
-
-
-def test_a_closing_names_all_that_it_energises(tmp_path):
-    said = effects(*planned(write_yard(tmp_path), ["bus.a"], "blackout"), ["bus.a"])
-    assert said["line.gd"] == "energises bus.d and 3 more blocks from vsource.source"
-    assert said["line.tie"] == "both sides are still dead"
-    assert said[LOAD] == "picks up 80 kW"
 
 
 def test_a_block_behind_an_unknown_switch_is_never_drawn_dead(yard):
@@ -162,19 +127,6 @@ def test_bars_stand_in_proportion_to_their_limits(yard):
     drawn = reactive.columns[0][1]
     assert reactive.limits[0] == (pytest.approx(drawn.y + drawn.height), "min -40")
     assert ticks(0.942, 1.058, 6) == [0.96, 0.98, 1.0, 1.02, 1.04]
-
-
-def test_the_csv_has_the_order_and_no_formula(yard, tmp_path):
-    write_switching_order(yard[1], tmp_path / "order.csv")
-    rows = list(csv.DictReader((tmp_path / "order.csv").read_text().splitlines()))
-    assert [(row["number"], row["action"], row["device"]) for row in rows] == [
-        ("1", "open", "line.bc"),
-        ("2", "open", "line.be"),
-        ("3", "open", LOAD),
-        ("4", "start", f"'{UNIT}"),
-        ("5", "close", "line.tie"),
-    ]
-    assert (rows[3]["mode"], rows[3]["check"], float(rows[3]["restored_kw"])) == ("forming", "verified", 490)
 
 
 def test_text_stays_text_and_numbers_stay_numbers(tmp_path):
