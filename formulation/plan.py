@@ -25,6 +25,8 @@ class Stage(IntEnum):
     CLOSE_DEAD_BREAK = 36
     START_FORMING = 40
     CLOSE_DEAD = 50
+    TRANSFER = 55
+    """Load that this step or an earlier one interrupted gets its supply back before any other."""
     ENERGISE = 60
     PICK_UP = 70
     DISPATCH = 80

@@ -210,7 +210,11 @@ class Lessons:
 
 def _share(violation: Violation) -> float:
     """How badly a limit is broken. A tenth of a rating counts as much as a hundredth of the voltage."""
-    return violation.excess / violation.limit * (1 if violation.kind.endswith("voltage") else 0.1)
+    return (
+        violation.excess
+        / max(violation.limit, violation.value)
+        * (1 if violation.kind.endswith("voltage") else 0.1)
+    )
 
 
 def _gate(v: Violation, draw: Floats, solution: Solution, step: int) -> int:

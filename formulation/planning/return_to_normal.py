@@ -110,7 +110,8 @@ def returns(present: State) -> Iterator[State]:
     if cold and (cold.hold_min is not None or cold.decay_min is not None):
         # Cold load that the grid cannot take at once is left open, and is picked up as the excess decays.
         options.append(np.where(circuit.is_load, between.served, as_now))
-    for on in options:
-        yield present.moved_to(
-            replace(dark, taps=taps, closed=frozenset(others | set(circuit.shunt_names[ours & on])))
-        )
+    # An island that cannot go on with part of its load is stopped, if the rest is only waiting for its step.
+    for units_left in (dark, *[stopped(dark, set(feeder.units))] * bool(snapshot.one_feeder_a_step)):
+        for on in options:
+            chosen = frozenset(others | set(circuit.shunt_names[ours & on]))
+            yield present.moved_to(replace(units_left, taps=taps, closed=chosen))

@@ -21,7 +21,7 @@ PER_PU = 100.0
 def excess_scale(violation: Violation) -> float:
     """What turns the violation's measure into a row that must stay at or below its limit."""
     if not violation.kind.endswith("voltage"):
-        return PER_PU / violation.limit
+        return PER_PU / max(violation.limit, violation.value / 2)
     return -PER_PU if violation.kind == "undervoltage" else PER_PU
 
 

@@ -9,7 +9,7 @@ from ssr.formulation.plan import Action, Output, Stage, Step
 from ssr.formulation.powerflow.check import Checked
 from ssr.formulation.state.operating_state import State, charge
 from ssr.formulation.state.switchgear import midway
-from ssr.formulation.state.topology import feeds
+from ssr.formulation.state.topology import feeding_any, feeds
 
 ALONE_SHARE = 0.9
 """Of a forming unit's rating: the load that it is left with, allowing for losses and error."""
@@ -59,13 +59,16 @@ def actions_between(before: State, after: State) -> tuple[Action, ...]:
     for name in sorted(was.closed - kept, key=lambda name: (name not in feeder.switches, name)):
         actions.append(Action(name, "open", Stage.OPEN_DEAD_BREAK if name in dead_break else Stage.OPEN))
     live = feeds(feeder, replace(now, closed=kept | (now.closed & dead_break)))
-    # Load that had supply a moment ago gets it back before any other.
-    moved = {*before.feeds, *was.interrupted} - live.keys()
+    moved = feeding_any(after.feeds, {*before.feeds, *was.interrupted} - live.keys()) - live.keys()
     for name in sorted(now.closed - kept):
-        ends = set(feeder.switches[name].blocks) if name in feeder.switches else None
-        stage = Stage.PICK_UP if ends is None else Stage.ENERGISE if ends & live.keys() else Stage.CLOSE_DEAD
-        action = Action(name, "close", Stage.CLOSE_DEAD_BREAK if name in dead_break else stage)
-        actions.insert(0 if stage == Stage.ENERGISE and ends and ends & moved else len(actions), action)
+        ends = set(feeder.switches[name].blocks if name in feeder.switches else ())
+        if name in dead_break or not ends:
+            stage = Stage.CLOSE_DEAD_BREAK if ends else Stage.PICK_UP
+        elif ends.isdisjoint(live):
+            stage = Stage.CLOSE_DEAD
+        else:
+            stage = Stage.TRANSFER if ends & moved else Stage.ENERGISE
+        actions.append(Action(name, "close", stage))
     actions += [
         Action(name, "tap", Stage.DISPATCH, tap=tap)
         for name, tap in sorted(now.taps.items())
