@@ -100,7 +100,9 @@ class _Switch(_Device):
         }
         self._branch = disturbance.tree.branch(device, less=earlier) if disturbance.cuts_off(device) else None
         self._had_supply = self._source in disturbance.sources and earlier.isdisjoint(self._path)
-        self._began = self._ts - state.moment_s if self._watched else -math.inf
+        # One that drops out for loss of voltage does so long after the fault that it saw.
+        timed = self._watched and state.telemetry.value(device, "trip_cause") != "loss_of_voltage"
+        self._began = self._ts - state.moment_s if timed else -math.inf
         """What was there before this time is of something else."""
 
     def finding(self) -> Finding:
@@ -168,10 +170,13 @@ class _Switch(_Device):
         if (reading := self._state.telemetry.reading(self._device, "trip_cause")) is None:
             return None
         cause: TripCause = reading.value
+        position = self._state.reading(self._device)
+        has_reclosed = position is not None and position.since > self._ts  # As no crew makes it do.
+        old = self._watched and reading.since < self._ts - self._state.moment_s and not has_reclosed
         permits = cause in ("overcurrent", "differential") or (
             cause == "loss_of_voltage" and not self._supply_dark
         )
-        return None if permits and reading.since < self._began else cause
+        return None if old and permits else cause
 
     def _reported(self) -> tuple[str, ...]:
         state, memory, branch = self._state, self._memory, self._branch
@@ -182,7 +187,10 @@ class _Switch(_Device):
         def at_the_time(*times: float) -> bool:
             if self._watched:
                 return any(abs(at - self._ts) <= within_s for at in times)
-            return max(times) >= (memory.settled_at or -math.inf)
+            # Nobody knows when it opened, so its own indicator outweighs a report from the same gap.
+            return memory.settled_at is None or (
+                max(times) >= memory.settled_at and self._indicator != "clear"
+            )
 
         return tuple(
             element

@@ -147,6 +147,9 @@ class Intent:
     """This one included, unless it may never have reached the device."""
     source: str | None = None
     """What fed the device when it was sent."""
+    trip_cause: TripCause | None = None
+    open_phase: bool = False
+    """What the device reported when it was sent."""
     state: Literal["in_flight", "unanswered", "ignored"] = "in_flight"
     """After the deadline: `unanswered` until the device reports afresh, and then `ignored`."""
 

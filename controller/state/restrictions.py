@@ -126,8 +126,6 @@ class Restrictions:
                 why = "unknown_device", "of unknown state"
             elif name in memory.entered and name not in grid.manual:
                 why = "unknown_device", "not reporting"
-            elif name in self.open_phase:
-                why = "lockout", "open on some phases"
             elif name in lockouts and name not in memory.explained:
                 why = "lockout", "locked out for no known fault"
             elif name in grid.feeder.remote_taps and telemetry.value(name, "tap") is None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ssr.controller.outputs import Command
 from ssr.controller.state.context import State
+from ssr.controller.state.feeder_status import FeederStatus
 from ssr.controller.state.persistent import Intent, without
 from ssr.controller.state.positions import Positions
 from ssr.controller.switching.confirmation import Confirmation
@@ -46,7 +47,7 @@ class Commands:
         confirmed, self._confirmed = self._confirmed, set()
         return confirmed
 
-    def send(self, action: Action, plan: str, source: str | None) -> Intent:
+    def send(self, action: Action, plan: str, status: FeederStatus) -> Intent:
         """The caller has passed it through the interlock."""
         state, last = self._state, self._memory.intents.get(action.device)
         intent = Intent(
@@ -57,7 +58,9 @@ class Commands:
             sent=state.now,
             deadline=state.now + state.control.command_timeout + self._reports.time_to_act(action),
             tries=1 + (last.tries if last and last.action.action == action.action else 0),
-            source=source,
+            source=next(filter(None, map(status.energised.get, state.grid.ends(action.device))), None),
+            trip_cause=state.telemetry.last(action.device, "trip_cause"),
+            open_phase=action.device in status.open_phase,
         )
         self._keep(intent)
         self._confirmed.discard(action.device)
@@ -85,7 +88,7 @@ class Commands:
             return
         if self._reports.shows(intent.action, reading):
             self._confirm(intent)
-        elif self._reports.shows_trip(intent.action):
+        elif self._reports.shows_trip(intent):
             self._trip(intent)
         elif intent.state == "unanswered" and reading.at >= self._doubt_ends(intent):
             self._accept_refusal(intent)
@@ -221,6 +224,8 @@ class Commands:
         self.forget(intent.action.device)
         state.telemetry.forgive_moves(device)
         match action.action:
+            case "open" if intent.open_phase:
+                pass  # Protection began this opening, so it is given a cause as any other.
             case "open" | "close":
                 self._positions.take({device: action.action == "close"})
             case "start":

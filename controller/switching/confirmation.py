@@ -37,12 +37,13 @@ class Confirmation:
             case "dispatch":
                 return bool(reading.value) and self._gives(action)
 
-    def shows_trip(self, action: Action) -> bool:
-        """A closing that trips at once may never be reported closed."""
-        device = action.device
+    def shows_trip(self, intent: Intent) -> bool:
+        """A closing that is undone at once, or while we cannot hear, may never be reported closed."""
+        device = intent.action.device
         seen = self._value(device, "fault_seen") and device not in self._memory.spent
         lockout = self._value(device, "lockout") and device not in self._memory.explained
-        return action.action == "close" and bool(seen or lockout)
+        new_cause = self._value(device, "trip_cause") not in (None, intent.trip_cause)
+        return intent.action.action == "close" and bool(seen or lockout or new_cause)
 
     def may_hide_trip(self, intent: Intent) -> bool:
         """One that showed lockout before looks the same after a trip, unless its report rules that out."""

@@ -184,8 +184,7 @@ class Sequencer:
                 self._refuse(action, f"was refused: {reason}")
             self.abandon(f"the interlock refused to {action.action} {action.device}")
             return False
-        sources = (status.energised.get(end) for end in state.grid.ends(action.device))
-        intent = self.commands.send(action, run.plan, next(filter(None, sources), None))
+        intent = self.commands.send(action, run.plan, status)
         run.commanded.add(action.device)
         if _moves(action):
             moving[action.device] = action
