@@ -59,17 +59,22 @@ class Controls:
                 control.enabled = not control.enabled
                 engine.Circuit.SetActiveElement(control.name)
                 engine.CktElement.Enabled(control.enabled)
-        for index, regulator in enumerate(self._regulators):
-            tap = point.taps.get(regulator.name, regulator.healthy_tap)
-            if tap != self._taps[index]:
-                self._select_winding(index)
-                engine.Transformers.Tap(1 + regulator.step_pu * tap)
-                self._taps[index] = tap
+        self._set_taps(point)
         for name, bank in self._banks.items():
             closed = bank.switchable or point.capacitors.get(name, any(bank.healthy))
             on = closed and point.scale[bank.shunt] > 0
             self._set_steps(bank, bank.nominal if on else (0,) * len(bank.nominal))
         return any(control.enabled for control in self._controls)
+
+    def face_the_flow(self, point: OperatingPoint) -> None:
+        """Put each reversible regulator in the mode for the last solution's flow, at its starting tap.
+
+        Left alone, one that is fed backwards first runs its taps the wrong way until its reverse delay ends.
+        """
+        self._engine.Solution.SampleControlDevices()
+        self._engine.CtrlQueue.DoAllQueue()
+        self._read_taps()
+        self._set_taps(point)
 
     def settled(self, point: OperatingPoint) -> tuple[Floats, Floats]:
         """The taps, and the scale of every shunt."""
@@ -93,6 +98,14 @@ class Controls:
         for bank in self._banks.values():
             if bank.controlled:
                 bank.present = None
+
+    def _set_taps(self, point: OperatingPoint) -> None:
+        for index, regulator in enumerate(self._regulators):
+            tap = point.taps.get(regulator.name, regulator.healthy_tap)
+            if tap != self._taps[index]:
+                self._select_winding(index)
+                self._engine.Transformers.Tap(1 + regulator.step_pu * tap)
+                self._taps[index] = tap
 
     def _read_taps(self) -> None:
         for index, regulator in enumerate(self._regulators):

@@ -11,7 +11,7 @@ from ssr.adapters.opendss.controls import Controls
 from ssr.adapters.opendss.injections import Injections
 from ssr.adapters.opendss.nodes import as_complex, conductor_kva, node_names
 from ssr.adapters.opendss.script import Engine, quoted
-from ssr.adapters.opendss.settling import settle
+from ssr.adapters.opendss.settling import preview, settle
 from ssr.formulation.arrays import Complexes, Floats
 from ssr.formulation.feeder.feeder import Feeder, Unit
 from ssr.formulation.feeder.network import Network
@@ -52,10 +52,15 @@ class OpenDssFlow:
         self._injections.set_power(point)
         # The iteration starts from each load's admittance, which follows its power only in a new matrix.
         self._engine.YMatrix.SystemYChanged(True)
-        if acting and (give_up := point.give_up):
-            outcome = settle(self._engine, lambda: give_up(self._voltages(point)))
-        else:
-            outcome = settle(self._engine)
+        watch = point.watch if acting else None
+
+        def ends() -> bool:
+            return watch is not None and watch.ends(self._voltages(point))
+
+        outcome = settle(self._engine, ends)
+        if watch and watch.wants_preview:
+            self._controls.face_the_flow(point)
+            outcome = preview(self._engine, ends)
         taps, scale = self._controls.settled(point)
         v = self._voltages(point)
         # OpenDSS may call NaN converged.

@@ -14,6 +14,7 @@ _CONTINUOUS = (1, 2)
 _NEAR_PU = (0.002, 0.008, 0.03)
 """How near its step a load must be to be suspected, at each try."""
 _MOVED_PU = 0.1
+_PREVIEW_TOLERANCE_PU = 2e-3
 
 Outcome = Literal["settled", "unsettled", "diverged"]
 
@@ -39,6 +40,22 @@ def settle(engine: Engine, give_up: Callable[[], bool] = lambda: False) -> Outco
         return "unsettled" if steps.converges() else "diverged"
     finally:
         steps.restore()
+
+
+def preview(engine: Engine, enough: Callable[[], bool]) -> Outcome:
+    """Go on from the last solution at a loose tolerance, for a rough view of where the controls settle."""
+    solution, tolerance = engine.Solution, engine.Solution.Convergence()
+    solution.Convergence(_PREVIEW_TOLERANCE_PU)
+    for round_ in range(1, solution.MaxControlIterations()):
+        solution.ControlIterations(round_)
+        solution.SolveNoControl()
+        if not solution.Converged() or enough():
+            break
+        solution.CheckControls()
+        if solution.ControlActionsDone():
+            break
+    solution.Convergence(tolerance)
+    return "unsettled" if solution.Converged() else "diverged"
 
 
 class _Steps:

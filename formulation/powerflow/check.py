@@ -15,7 +15,7 @@ from ssr.formulation.powerflow.margin import margin
 from ssr.formulation.powerflow.notes import notes_on
 from ssr.formulation.powerflow.overloads import measured_breaches, overload_key
 from ssr.formulation.powerflow.protection import Reach, by_relay
-from ssr.formulation.powerflow.settling import Settling, sag_floor, starting_point
+from ssr.formulation.powerflow.settling import Settling, hopeless, sag_floor, starting_point
 from ssr.formulation.powerflow.unit_limits import unit_limits
 from ssr.formulation.state.operating_point import PowerFlow, Solved
 from ssr.formulation.state.operating_state import State
@@ -53,18 +53,23 @@ class Checker:
         """`before` is the step before, or None for a state that may be reached at leisure."""
         present = self.present
         start = before.controls if before and before is not present else None
-        now, settling = self._solve(state, start, self._watch(state))
+        now, settling = self._solve(state, start, self._watch(state, previews=True))
+        if settling.wants_preview:
+            if (
+                now.solved
+                and now.loading
+                and hopeless(worse := self._network_limits(state, now.solved, now.loading))
+            ):
+                return replace(now, broken=worse, worse=worse)
+            now, settling = self._solve(state, start, self._watch(state, previews=False))
         if now.solved is None or now.loading is None:
             return now
         broken = self._standing(now)
         if settling.sagged:
             return replace(now, broken=broken, worse=settling.sag(now.loading, self._usual))
         worse = self._network_limits(state, now.solved, now.loading) + _unsound(state, present.state)
-        if (
-            now.solved.hunting
-            and not worse
-            and (settling.stalled or not (present.solved and present.solved.hunting))
-        ):
+        hunted = present.solved is not None and present.solved.hunting
+        if now.solved.hunting and not worse and (settling.ran_away or not hunted):
             worse.append(Violation("hunting", "", 1, 0))
         units = unit_limits(now, before)
         standing = {(v.kind, v.element): v.excess for v in present.broken}
@@ -157,11 +162,12 @@ class Checker:
             point.scale.tobytes(),
             *(frozenset(m.items()) for m in settings),
         )
-        if key not in self._solved:
+        known = self._solved.get(key)
+        if known is None or (known[1].wants_preview and not (watch and watch.previews)):
             watch = watch or Settling(state)
             dead = Solved(np.zeros(circuit.nodes, complex), circuit.healthy_taps, point.scale, {})
             self._solved[key] = (
-                self._flow.solve(replace(point, give_up=watch)) if state.feeds else dead,
+                self._flow.solve(replace(point, watch=watch)) if state.feeds else dead,
                 watch,
             )
         solved, watch = self._solved[key]
@@ -183,10 +189,10 @@ class Checker:
             usual = usual.eased(voltage_pu, usual.amps, WORSE_PU, WORSE_PU, 0)
         return usual
 
-    def _watch(self, state: State) -> Settling:
+    def _watch(self, state: State, *, previews: bool) -> Settling:
         first_pu = self._settling.first_pu
         low_pu = self._usual.low_pu if first_pu is None else np.fmin(self._usual.low_pu, first_pu)
-        return Settling(state, self._usual, sag_floor(self.present.state, low_pu))
+        return Settling(state, self._usual, sag_floor(self.present.state, low_pu), previews)
 
     def _standing(self, checked: Checked) -> list[Violation]:
         now = checked.loading

@@ -19,41 +19,63 @@ SAG_PU, SAG_BELOW_PU = 0.80, 0.10
 MEASURED_SAG_PU, MEASURED_SAG_BELOW_PU = 0.88, 0.02
 """Where the taps are known, so is the sag. Inverters trip below this (IEEE 1547)."""
 
-STALLED_MOVES, STALLED_PU, PROGRESS_PU = 10, 0.03, 0.005
-"""Controls that leave a voltage this far out for so many moves, with no progress, will not recover it."""
+DOUBTFUL_PU, DOUBTFUL_MOVES = 0.02, 8
+"""A voltage this far out at first, or for so many moves, calls for a preview."""
+PROGRESS = 0.95
+"""A preview ends when two moves leave this share of the low voltages' shortfall."""
+HOPELESS = {"undervoltage": 0.004, "overvoltage": 0.03, "rating": 0.05}
+"""The share of a limit by which a preview must break it for the state to be rejected unsolved."""
+RUNAWAY_PU, RUNAWAY_MOVES = 0.03, 8
+"""Regulators that hold a voltage this far too high for so many moves are fighting each other."""
 
 
 class Settling:
-    """Follows one solve, as its `give_up`."""
+    """The `Watch` of one solve."""
 
-    def __init__(self, state: State, usual: Bounds | None = None, floor_pu: Floats | float = 0.0) -> None:
+    def __init__(
+        self,
+        state: State,
+        usual: Bounds | None = None,
+        floor_pu: Floats | float = 0.0,
+        previews: bool = False,
+    ) -> None:
         """With no `usual` bounds it only looks on."""
         self._circuit, self._usual, self._floor_pu = state.circuit, usual, floor_pu
-        self._live = state.live[state.circuit.probe_block]
-        self._breaches: list[float] = []
+        self._live, self.previews = state.live[state.circuit.probe_block], previews
+        self._outside = self._too_high = 0
+        """How many moves in a row have left a voltage so."""
+        self._shortfalls: list[float] = []
         self.first_pu: Floats | None = None
         """By probe, before any control has moved."""
-        self.sagged = self.stalled = False
+        self.sagged = self.wants_preview = self.ran_away = False
 
-    def __call__(self, v: Complexes) -> bool:
+    def ends(self, v: Complexes) -> bool:
         voltage_pu, usual = np.where(self._live, self._circuit.voltage_pu(v), np.nan), self._usual
-        if self.first_pu is None:
+        if first := self.first_pu is None:
             self.first_pu = voltage_pu
-            self.sagged = bool((voltage_pu < self._floor_pu).any())
-        if usual is not None:
-            outside = np.fmax(usual.low_pu - voltage_pu, voltage_pu - usual.high_pu)
-            self._breaches.append(float(np.nan_to_num(outside).max(initial=0)))
-            lately = self._breaches[-STALLED_MOVES:]
-            self.stalled = len(lately) == STALLED_MOVES and min(lately) > max(
-                STALLED_PU, lately[0] - PROGRESS_PU
-            )
-        return self.sagged or self.stalled
+        if usual is None:
+            return False
+        if self.wants_preview:
+            self._shortfalls.append(float(np.nansum(np.maximum(usual.low_pu - voltage_pu, 0))))
+            earlier, *_, latest = [np.inf, np.inf, np.inf, *self._shortfalls][-3:]
+            return latest >= PROGRESS * earlier
+        outside = (voltage_pu < usual.low_pu - DOUBTFUL_PU) | (voltage_pu > usual.high_pu + DOUBTFUL_PU)
+        self._outside = (self._outside + 1) * bool(outside.any())
+        self._too_high = (self._too_high + 1) * bool((voltage_pu > usual.high_pu + RUNAWAY_PU).any())
+        self.wants_preview = self.previews and self._outside >= (1 if first else DOUBTFUL_MOVES)
+        self.sagged = first and not self.wants_preview and bool((voltage_pu < self._floor_pu).any())
+        self.ran_away = self._too_high >= RUNAWAY_MOVES
+        return self.wants_preview or self.sagged or self.ran_away
 
     def sag(self, now: Loading, bounds: Bounds) -> list[Violation]:
         """The voltages that are too low at once, or that the regulators above them could not bring back."""
         boost_pu = now.tree.above(now.boost_left_pu())[self._circuit.probe_bus]
         low_pu = np.maximum(self._floor_pu, bounds.low_pu - boost_pu)
         return Bounds(low_pu, bounds.high_pu + np.inf, bounds.amps + np.inf).broken_by(now)
+
+
+def hopeless(previewed: list[Violation]) -> bool:
+    return any(v.excess > HOPELESS.get(v.kind, np.inf) * v.limit for v in previewed)
 
 
 def sag_floor(present: State, low_pu: Floats) -> Floats:

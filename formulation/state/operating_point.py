@@ -1,11 +1,22 @@
 """What the planner asks of a nonlinear power flow."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from ssr.formulation.arrays import Bools, Complexes, Floats
 from ssr.formulation.feeder.conditions import AS_MODELLED, Conditions
+
+
+class Watch(Protocol):
+    """Follows a solve, and may end it before the controls have settled."""
+
+    @property
+    def wants_preview(self) -> bool:
+        """Whether the solve that it has ended is to give a quick, rough view of where they would."""
+
+    def ends(self, v: Complexes) -> bool:
+        """Shown the voltages before each move of the controls."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +40,7 @@ class OperatingPoint:
     capacitors: Mapping[str, bool] = field(default_factory=dict)
     """Where those that are not switchable start, if not as when healthy."""
     conditions: Conditions = AS_MODELLED
-    give_up: Callable[[Complexes], bool] | None = None
-    """Shown the voltages before each move of the controls. If it says so, the solve ends there."""
+    watch: Watch | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +54,7 @@ class Solved:
     forming_kva: Mapping[str, Complexes]
     """The output of each forming unit, by phase."""
     hunting: bool = False
-    """The controls did not settle, or were given up on, and this is a state that they go through."""
+    """The controls did not settle, or were not waited for, and this is a state that they go through."""
 
 
 class PowerFlow(Protocol):

@@ -36,6 +36,11 @@ calcvoltagebases
 SWITCHES = ["line.a?", "line.b?", "line.tie"]
 TRANSFER = ["line.a2", "line.a1", "line.tie"]
 """Takes a2 and a3 to feeder b."""
+REGULATOR = """
+new transformer.reg buses=[b1 r] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.1 ppm=0
+new regcontrol.reg transformer=reg winding=2 vreg=124 band=2 ptratio=60
+line.b2.bus1=r
+"""
 
 
 class Pair:

@@ -8,14 +8,8 @@ import pytest
 from ssr.formulation.powerflow.gauges import healthy_flows
 from tests.adapters.opendss.models import SHARED
 from tests.formulation import truth
-from tests.formulation.pair import TRANSFER, Pair
+from tests.formulation.pair import REGULATOR, TRANSFER, Pair
 from tests.needs import reference
-
-REGULATOR = """
-new transformer.reg buses=[b1 r] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.1 ppm=0
-new regcontrol.reg transformer=reg winding=2 vreg=124 band=2 ptratio=60
-line.b2.bus1=r
-"""
 
 
 def with_flow(measured, name, **fields):

@@ -1,0 +1,54 @@
+"""Models that break their own limits when healthy, as utilities' planning models do."""
+
+import pytest
+
+from tests.needs import ROOT
+from tests.reference.grids import best_restoration, three_feeders
+from tests.reference.replay import Replay
+from tests.reference.trials import Trial
+
+SMALL = ROOT / "tests" / "cases" / "small"
+
+
+def planned(case, fault):
+    plan, found = Trial(SMALL / f"{case}.toml").run([fault], "normal")
+    assert found == []
+    return plan
+
+
+@pytest.mark.parametrize(
+    ("case", "fault", "kw", "closed", "noted"),
+    [
+        ("old-overload", "line.a2", 1720, [], "transformer.shop"),
+        ("old-undervoltage", "line.la", 1360, [], "bus.shop"),
+        ("overload-elsewhere", "line.la", 2348, ["line.tie"], "transformer.t"),
+        ("normamps-only", "line.la", 2000, [], ""),
+        ("band-edge", "line.a1", 2100, ["line.tie"], ""),
+    ],
+)
+def test_a_small_model_gives_its_known_answer(case, fault, kw, closed, noted):
+    plan = planned(case, fault)
+    assert plan.steps[-1].restored_kw == pytest.approx(kw)
+    assert [a.device for step in plan.steps for a in step.actions if a.action == "close"] == closed
+    assert noted in " ".join(plan.notes) and bool(plan.notes) == bool(noted)
+
+
+@pytest.mark.parametrize(("case", "words"), [("small-unit", "capacity"), ("unlisted-solar", "pvsystem.pv")])
+def test_the_reason_for_dark_load_names_what_binds(case, words):
+    (reason,) = (left.reason for left in planned(case, "line.la").unserved if left.load == "load.b")
+    assert words in reason and "fuel" not in reason
+
+
+@pytest.mark.parametrize("solar", [False, True])
+@pytest.mark.parametrize(
+    "seed", [*range(8), *(pytest.param(s, marks=pytest.mark.slow) for s in range(8, 40))]
+)
+def test_no_plan_on_the_grid_serves_less_than_isolation_alone_and_each_holds(tmp_path, seed, solar):
+    case = three_feeders(tmp_path, seed, flawed=True, solar=solar)
+    trial = Trial(case.site)
+    plan, found = trial.run(case.faults, case.start)
+    assert found == []
+    assert all(
+        set(step.served) >= Replay(trial.circuit, case.faults, case.start).served for step in plan.steps
+    )
+    assert plan.steps[-1].restored_kw >= 0.995 * best_restoration(trial.circuit, case.faults)[0]
