@@ -66,6 +66,11 @@ class Controls:
             self._set_steps(bank, bank.nominal if on else (0,) * len(bank.nominal))
         return any(control.enabled for control in self._controls)
 
+    def may_be_reversed(self, point: OperatingPoint) -> bool:
+        switches = self._feeder.switches
+        abnormal = bool(point.forming) or not all(switches[name].normally_closed for name in point.closed)
+        return abnormal and self._directions.any
+
     def face_the_flow(self, point: OperatingPoint) -> None:
         """Put each reversible regulator in the mode for the last solution's flow, at its starting tap.
 

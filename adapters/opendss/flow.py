@@ -57,6 +57,9 @@ class OpenDssFlow:
         def ends() -> bool:
             return watch is not None and watch.ends(self._voltages(point))
 
+        if point.standing and self._controls.may_be_reversed(point):
+            settle(self._engine, lambda: True)
+            self._controls.face_the_flow(point)
         outcome = settle(self._engine, ends)
         if watch and watch.wants_preview:
             self._controls.face_the_flow(point)

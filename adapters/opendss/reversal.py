@@ -37,6 +37,10 @@ class ReverseModes:
                     if node != GROUND
                 }
 
+    @property
+    def any(self) -> bool:
+        return bool(self._v)
+
     def restore(self) -> None:
         """This moves taps and capacitors too, so set those afterwards."""
         if not self._v:

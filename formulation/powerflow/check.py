@@ -164,7 +164,7 @@ class Checker:
         )
         known = self._solved.get(key)
         if known is None or (known[1].wants_preview and not (watch and watch.previews)):
-            watch = watch or Settling(state)
+            point, watch = replace(point, standing=watch is None), watch or Settling(state)
             dead = Solved(np.zeros(circuit.nodes, complex), circuit.healthy_taps, point.scale, {})
             self._solved[key] = (
                 self._flow.solve(replace(point, watch=watch)) if state.feeds else dead,

@@ -18,7 +18,7 @@ from ssr.formulation.powerflow.overloads import by_key, measured_breaches
 from ssr.formulation.powerflow.readings import impossible
 from ssr.formulation.powerflow.settling import starting_point
 from ssr.formulation.state.demand import by_shunt
-from ssr.formulation.state.operating_point import PowerFlow
+from ssr.formulation.state.operating_point import PowerFlow, Solved
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.snapshot import Measurement, Snapshot
 
@@ -121,11 +121,11 @@ class Estimator:
             if (found := allocation.fit()) is None:
                 return None, state
             fitted = _fitted(state, found, held)
-            solved = self._flow.solve(starting_point(fitted)) if solves_left else None
+            solved = self._settled(fitted) if solves_left else None
             if solved and (stuck := _stuck(state.snapshot, positions(fitted, solved))):
                 held |= stuck
                 fitted = _fitted(state, found, held)
-                solved = self._flow.solve(starting_point(fitted))
+                solved = self._settled(fitted)
             if solved is None or solved.hunting:
                 return found, fitted
             before_a, extra_a = extra_a, unexplained(fitted.circuit, fitted.point, solved)
@@ -139,6 +139,9 @@ class Estimator:
             # A tap changes the loads too little to move the controls again.
             solves_left = 0 if alike else solves_left - 1
             allocation.adopt((taps, scale), extra_a)
+
+    def _settled(self, state: State) -> Solved | None:
+        return self._flow.solve(replace(starting_point(state), standing=True))
 
 
 def _as_it_stood(

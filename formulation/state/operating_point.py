@@ -40,6 +40,8 @@ class OperatingPoint:
     capacitors: Mapping[str, bool] = field(default_factory=dict)
     """Where those that are not switchable start, if not as when healthy."""
     conditions: Conditions = AS_MODELLED
+    standing: bool = False
+    """Whether it has stood long enough for reversible regulators to have changed mode."""
     watch: Watch | None = None
 
 

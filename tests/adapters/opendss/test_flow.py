@@ -1,5 +1,6 @@
 import dataclasses
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -175,6 +176,16 @@ def test_a_regulator_forgets_reverse_flow(tmp_path):
     backwards = flow.solve(point(feeder, opening=["line.s1"], closing=["line.back"]))
     assert backwards.taps[0] < 0 < before.taps[0]
     assert flow.solve(heavy).taps == before.taps
+
+
+def test_a_regulator_that_has_long_been_fed_backwards_stays_at_its_tap(tmp_path):
+    feeder, flow = opened(tmp_path, KINDS["reversible regulator"])
+    backwards = point(feeder, opening=["line.s1"], closing=["line.back"])
+    taps, seen = {feeder.network.regulators[0].name: flow.solve(backwards).taps[0]}, []
+    watch = SimpleNamespace(ends=seen.append, wants_preview=False)
+    standing = flow.solve(dataclasses.replace(backwards, taps=taps, standing=True, watch=watch))
+    assert standing.taps.tolist() == list(taps.values())
+    assert all(v == pytest.approx(standing.v, rel=1e-3) for v in seen)
 
 
 def test_hunting_is_told_and_leaves_no_trace(tmp_path):
