@@ -1,4 +1,4 @@
-"""Tables for a spreadsheet: the switching order, and the CSV writer that the study shares."""
+"""Tables for a spreadsheet, and pages, as files."""
 
 import csv
 import io
@@ -6,24 +6,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ssr.adapters.outputs import write_file
-from ssr.formulation.plan import Plan
 
 Cell = str | int | float | None
-
-ORDER_COLUMNS = (
-    "number",
-    "step",
-    "time_s",
-    "action",
-    "device",
-    "mode",
-    "kw",
-    "kvar",
-    "voltage_pu",
-    "tap",
-    "restored_kw",
-    "check",
-)
 
 
 def _inert(cell: Cell) -> Cell:
@@ -45,15 +29,3 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Cell]]
 
 def write_page(path: Path, html: str) -> None:
     write_file(path, html.encode(errors="backslashreplace"))
-
-
-def write_switching_order(plan: Plan, path: Path) -> None:
-    """One row for each action, in the order in which they are to be carried out."""
-    rows: list[Sequence[Cell]] = []
-    for index, step in enumerate(plan.steps):
-        check = "verified" if step.verified else "forecast"
-        for action in step.actions:
-            place = (len(rows) + 1, index + 1, index * plan.step_s)
-            setting = (action.mode, action.kw, action.kvar, action.voltage_pu, action.tap)
-            rows.append((*place, action.action, action.device, *setting, step.restored_kw, check))
-    write_csv(path, ORDER_COLUMNS, rows)

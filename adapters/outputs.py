@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from ssr.adapters.journal import second_copy
+from ssr.adapters.journal.format import FILE_NAME as JOURNAL_NAME
 from ssr.config.errors import InputError
 from ssr.formulation.feeder.feeder import Feeder
 
@@ -97,6 +99,8 @@ def _identity(path: Path) -> tuple[int, int] | Path:
 
 
 def _is_stored_state(path: Path) -> bool:
+    if path.name == second_copy.FILE_NAME and (path.parent / JOURNAL_NAME).exists():
+        return True
     for name in {path.name.removesuffix(suffix) for suffix in ("", *_DATABASE_COMPANIONS)}:
         with suppress(OSError), (path.parent / name).open("rb") as file:
             if file.read(len(_DATABASE)) == _DATABASE:

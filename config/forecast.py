@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ssr.config.errors import InputError
 from ssr.config.moments import DAY_S, Calendar, from_serial, split_clock, zone_named
+from ssr.config.site import Site
 from ssr.config.tables import Row, Table, read_table
 
 Points = tuple[tuple[float, float], ...]
@@ -89,6 +90,11 @@ def read_forecast(path: Path) -> SolarProfile:
         raise InputError(*problems or [f"{path}: has no rows under its header"])
     zone = None if None in reader.zones else next(iter(reader.zones))
     return SolarProfile(tuple(reader.points), reader.daily, zone)
+
+
+def offline_forecast(site: Site) -> Points:
+    """The site's, if it has one, for a plan that begins at its first row."""
+    return read_forecast(site.solar.forecast).from_start() if site.solar and site.solar.forecast else ()
 
 
 def _without_trimmings(table: Table) -> Table:

@@ -28,12 +28,16 @@ class Step(Record):
     served: list[str]
     taps: dict[str, int]
     generators: dict[str, dict[str, Any]]
+    interrupted: list[str]
+    interrupted_kw: float
+    protection: list[dict[str, Any]]
 
 
 class Unserved(Record):
     load: str
     kw: float
     reason: str
+    limit: str
 
 
 class PlanResult:
@@ -55,7 +59,7 @@ class PlanResult:
     def __str__(self) -> str:
         from ssr.adapters.order import order_lines
 
-        return "\n".join(order_lines(self._feeder, self._plan))
+        return "\n".join(order_lines(self._feeder, self._plan, self._faults))
 
     def __repr__(self) -> str:
         served = f"{self.restored_kw:,.0f} kW at step {len(self.steps)}"
@@ -89,15 +93,16 @@ def plan(
     """
     from dataclasses import replace
 
-    from ssr.adapters.export import write_page, write_switching_order
-    from ssr.adapters.offline import outage, sunshine
+    from ssr.adapters.export import write_page
     from ssr.adapters.opendss.compiling import thread_engine
+    from ssr.adapters.order import write_order
     from ssr.adapters.outputs import check_outputs
     from ssr.adapters.sites import open_site
+    from ssr.config.forecast import offline_forecast
     from ssr.config.schema import choice
     from ssr.formulation.feeder.site_binding import resolve_faults
     from ssr.formulation.planner import Planner
-    from ssr.formulation.rolling import roll
+    from ssr.formulation.rolling import opening_state, roll
 
     if (chosen := choice(str(start), ("normal", "blackout"))) is None:
         raise InputError(f"start: must be 'normal' or 'blackout', not {start!r}")
@@ -112,7 +117,8 @@ def plan(
     feeder, flow = open_site(file_path("site", site), thread_engine())
     check_outputs(feeder, table, page)
     faulted = resolve_faults(feeder, [faults] if isinstance(faults, str) else map(str, faults or ()))
-    snapshot = outage(feeder, faulted, chosen == "blackout", load_scale, sunshine(feeder.site))
+    snapshot = opening_state(feeder, faulted, "blackout" if chosen == "blackout" else "normal", load_scale)
+    snapshot = replace(snapshot, solar=offline_forecast(feeder.site))
     planner = Planner(feeder, flow)
     if whole:
         made = planner.plan(snapshot, horizon=horizon or steps, whole=True)
@@ -123,7 +129,7 @@ def plan(
         made = replace(made, notes=(scaled, *made.notes))
     result = PlanResult(feeder, made, faulted, load_scale)
     if table:
-        write_switching_order(made, table)
+        write_order(table, feeder, made, faulted)
     if page:
         write_page(page, result._page())
     return result

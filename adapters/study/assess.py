@@ -4,12 +4,11 @@ from collections import Counter
 from dataclasses import replace
 from math import fsum
 
-from ssr.adapters.offline import outage
 from ssr.adapters.study.cases import Case, Outcome, failure
 from ssr.adapters.study.horizon import enough_horizon
 from ssr.formulation.plan import Unserved
 from ssr.formulation.planner import Planner
-from ssr.formulation.rolling import roll
+from ssr.formulation.rolling import opening_state, roll
 from ssr.formulation.state.topology import energised
 
 
@@ -27,7 +26,7 @@ def _binding(unserved: list[Unserved]) -> tuple[str, str]:
 
 def assess(planner: Planner, case: Case, solar: tuple[tuple[float, float], ...] = ()) -> Outcome:
     feeder = planner.feeder
-    start = outage(feeder, case.faults, False, case.load_scale, solar)
+    start = replace(opening_state(feeder, case.faults, "normal", case.load_scale), solar=solar)
     if not case.substation:
         start = replace(start, live_substations=frozenset())
     plan = roll(planner, start)
@@ -44,6 +43,7 @@ def assess(planner: Planner, case: Case, solar: tuple[tuple[float, float], ...] 
     ties = [
         name for name in last.closed if name in feeder.switches and not feeder.switches[name].normally_closed
     ]
+    weakest = min(last.protection, key=lambda reach: reach.ratio, default=None)
     return Outcome(
         status=plan.status,
         interrupted_kw=fsum(block.load_kw for index, block in enumerate(feeder.blocks) if index not in live),
@@ -58,5 +58,7 @@ def assess(planner: Planner, case: Case, solar: tuple[tuple[float, float], ...] 
         transferred_kw=fsum(feeder.blocks[block].load_kw for block in moved),
         crew_kw=max((plan.crew_restored_kw or 0.0) - last.restored_kw, 0.0),
         crew_actions="; ".join(f"{action.action} {action.device}" for action in plan.crew_actions),
+        relay=weakest.relay if weakest else "",
+        relay_margin=round(weakest.ratio, 3) if weakest else None,
         notes=plan.notes,
     )

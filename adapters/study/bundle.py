@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from ssr.adapters.offline import sunshine
+from ssr.config.forecast import offline_forecast
 from ssr.config.site import Site
 from ssr.formulation.feeder.feeder import Feeder
 
@@ -60,7 +60,7 @@ def pack(feeder: Feeder) -> Bundle:
     top = Path(os.path.commonpath([path.parent for path in paths]))
     files = {path.relative_to(top).as_posix(): path.read_bytes() for path in paths}
     digests = sorted((name, hashlib.sha256(content).hexdigest()) for name, content in files.items())
-    solar = sunshine(site)
+    solar = offline_forecast(site)
 
     def settings(exclude_defaults: bool) -> dict[str, Any]:
         # The broker's settings also stay behind because they say where its secrets are kept.

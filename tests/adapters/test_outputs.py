@@ -42,7 +42,8 @@ def contents(folder):
 
 
 @pytest.mark.parametrize(
-    "target", [*FILES, "link.csv", "twin.csv", "model/../site.toml", "journal.db", "journal.db-wal"]
+    "target",
+    [*FILES, "link.csv", "twin.csv", "model/../site.toml", "journal.db", "journal.db-wal", "memory.json"],
 )
 def test_a_plan_spares_each_input_under_any_name(target, ssr, folder):
     before = contents(folder)

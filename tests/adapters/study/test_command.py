@@ -19,6 +19,8 @@ from tests.broker import free_port
 from tests.needs import ROOT
 from tests.processes import ssr
 
+MAKE_ROOM = ROOT / "tests/cases/small/make-room.dss"
+
 
 def study(*arguments):
     return CliRunner().invoke(build(("study",)), ["study", *map(str, arguments)], catch_exceptions=False)
@@ -121,6 +123,31 @@ def test_one_store_keeps_each_load_scale_apart(in_process, tmp_path):
     # The 100 A conductor carries 2,160 kVA: both feeders' 2,000 kW only at under half their load.
     assert [stranded(scale) for scale in (1.0, 0.4, 1.0)] == [(2000, ""), (0, "line.tie"), (2000, "")]
     assert len(in_process.cases) == 2 * len(rows(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("keys", "cells", "words"),
+    [
+        ("control.live_transfers = true", {"transferred_kw": "2000.0"}, "Live load is moved"),
+        (
+            'relay = [{switch = "line.c1", pickup_a = 700}]',
+            {"relay": "line.c1"},
+            "times the pickup of line.c1",
+        ),
+        (
+            'feeder.manual_switches = ["line.bc"]',
+            {"crew_kw": "2000.0", "crew_actions": "close line.bc"},
+            "a crew could restore 2,000 kW: close line.bc",
+        ),
+    ],
+)
+def test_transfers_protection_and_crews_are_shown(keys, cells, words, in_process, tmp_path):
+    (site := tmp_path / "site.toml").write_text(
+        f'version = 1\nname = "a"\nfeeder.model = "{MAKE_ROOM}"\nfeeder.switches = ["line.*"]\n{keys}'
+    )
+    text = study(site, "--out", tmp_path).stdout
+    assert words in text
+    assert any(cells.items() <= row.items() for row in rows(tmp_path))
 
 
 def test_a_store_of_the_first_release_opens_whole(in_process, tmp_path):
