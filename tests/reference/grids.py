@@ -17,8 +17,9 @@ def three_feeders(folder, seed, *, flawed=False, solar=False, **tables):
     """Every line of a feeder is a switch, with little room to spare. The fault is near a feeder's head.
 
     A `flawed` model breaks ratings and voltage limits when healthy, as a utility's planning model does.
+    Of the others, odd seeds tie the faulted feeder only to a full one, which has a tie to a roomy one.
     """
-    rng, model = random.Random(seed), []
+    rng, model, chain = random.Random(seed), [], seed % 2 and not flawed
     parents = {}
     for feeder in "abc":
         for number in range(1, rng.randint(3, 4) + 1):
@@ -30,13 +31,15 @@ def three_feeders(folder, seed, *, flawed=False, solar=False, **tables):
         beyond[parents[bus]] = beyond.get(parents[bus], 0) + beyond[bus]
     for bus, parent in parents.items():
         room = rng.uniform(0.85, 1) if flawed and rng.random() < 0.15 else rng.uniform(1.2, 2.2)
+        room = {"b": rng.uniform(1.15, 1.5), "c": rng.uniform(1.6, 2.4)}.get(bus[0], room) if chain else room
         amps = AMPS_PER_KW * room * (beyond[bus] if room < 1 else beyond[f"{bus[0]}1"])
         model.append(_line(bus, parent, bus, rng.uniform(0.5, 3.5), amps))
         model.append(
             f"new load.{bus} bus1={bus} kv={KV} kw={kw[bus]} pf=0.95 model={rng.choice((1, 1, 2, 5))}"
         )
         model += _extras(rng, bus, flawed, solar)
-    for one, other in [*combinations("abc", 2), rng.sample("abc", 2)][: rng.randint(3, 4)]:
+    pairs = ["ab", "bc", "bc", "ab"] if chain else [*combinations("abc", 2), rng.sample("abc", 2)]
+    for one, other in pairs[: rng.randint(3, 4)]:
         ends = [rng.choice([bus for bus in parents if bus[0] == end][1:]) for end in (one, other)]
         name = f"t{len(model)}"
         model += [_line(name, *ends, rng.uniform(0.2, 2), rng.uniform(80, 300)), f"open line.s_{name} 1"]
@@ -44,7 +47,7 @@ def three_feeders(folder, seed, *, flawed=False, solar=False, **tables):
     ending = [f"set voltagebases=[{KV} 0.48]", "calcvoltagebases", ""]
     (folder / f"grid{seed}.dss").write_text("\n".join([source, *model, *ending]))
     site = {"version": 1, "name": "grid", "feeder": {"model": f"grid{seed}.dss", "switches": ["line.s_*"]}}
-    fault = f"bus.{rng.choice('abc')}{rng.choice((1, 1, 2))}"
+    fault = f"bus.{'a' if chain else rng.choice('abc')}{rng.choice((1, 1, 2))}"
     return Case(write_site(folder / f"grid{seed}.toml", site | tables), (fault,), "normal")
 
 
