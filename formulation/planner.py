@@ -12,7 +12,7 @@ from ssr.formulation.milp.readout import states
 from ssr.formulation.plan import Plan, Status, Step, Timing, Unserved
 from ssr.formulation.planning.crew import with_crew
 from ssr.formulation.planning.loop import Found, Loop
-from ssr.formulation.planning.pacing import one_feeder_only
+from ssr.formulation.planning.pacing import one_feeder_only, room_kept
 from ssr.formulation.planning.return_to_normal import returns
 from ssr.formulation.planning.stopwatch import Stopwatch
 from ssr.formulation.planning.switching_order import actions_between, make_step
@@ -99,7 +99,9 @@ class _Cycle:
     def _remote(self, now: State) -> tuple[Plan, State | None]:
         """The plan for what takes commands; and where it ends, unless it leaves that to a later cycle."""
         feeder, returning = self._feeder, now.snapshot.goal == "normal"
-        snapshot = restricted(feeder, now.snapshot, returning or feeder.site.control.live_transfers)
+        snapshot = restricted(
+            feeder, room_kept(feeder, now.snapshot), returning or feeder.site.control.live_transfers
+        )
         start = State(now.circuit, isolated(feeder, snapshot))
         if start.islands != now.islands or start.following != now.following:
             # What the units measured no longer holds once this is done.

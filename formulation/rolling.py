@@ -195,6 +195,5 @@ def _joined(feeder: Feeder, plans: list[Plan], taken: list[Step]) -> Plan:
         timing=Timing(
             *(sum(getattr(t, stage) for t in timings) for stage in ("build_s", "solve_s", "check_s"))
         ),
-        notes=tuple(dict.fromkeys((*plans[0].notes, *last.notes))),
         reason=next((plan.reason for plan in reversed(plans) if plan.reason), ""),
     )

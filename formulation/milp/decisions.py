@@ -33,6 +33,8 @@ class Scope:
     terminal: bool = False
     """Whether one more step, whole and free of ramps and sequence, stands for all later time."""
     columns: int = COLUMNS
+    back_feeds: bool = False
+    """Whether the grid may go backwards through a dead substation, whose regulators seldom bear that."""
     movable: frozenset[int] = frozenset()
     """The live blocks that may be transferred to another feeder."""
     shedding: frozenset[str] = frozenset()
@@ -67,7 +69,7 @@ def _fitting_routes(state: State, scope: Scope) -> Routes:
     longest_lag = scope.steps if scope.checked_steps == scope.steps else scope.steps - 1
     most = PATHS[0] * scope.columns // COLUMNS
     for paths, lean in ((most, False), (PATHS[1], False), (PATHS[1], True), (PATHS[2], True)):
-        routes = Routes(state, longest_lag, paths, lean, scope.movable, pickups=not scope.shedding)
+        routes = Routes(state, longest_lag, paths, lean, scope.movable, not scope.shedding, scope.back_feeds)
         steps = np.maximum(scope.steps + scope.terminal + 1 - routes.earliest, 1)
         if (by_block[routes.block] * steps)[~routes.live].sum() <= scope.columns:
             break

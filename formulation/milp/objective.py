@@ -31,12 +31,14 @@ def step_weights(d: Decisions) -> Floats:
 
 
 def load_values(d: Decisions) -> Floats:
-    """By shunt: weight × nominal power, with the least of the loads in question worth 1."""
+    """By shunt: weight × nominal power, with the smallest pickup worth 1."""
     state, weights = d.state, d.feeder.weights
     kw = np.maximum(d.circuit.load_kw, SMALLEST_KW) * d.circuit.is_load
     if not d.scope.shedding:
         value = weights * kw * ~state.served
-        return np.asarray(value / value[value > 0].min(initial=np.inf))
+        by_block = np.bincount(d.circuit.shunt_block, value * ~d.circuit.is_switchable)
+        pickups = np.append(by_block, value[d.circuit.is_switchable])
+        return np.asarray(value / pickups[pickups > 0].min(initial=np.inf))
     # What was transferred on the grid goes first, and then all of one priority before any of the next.
     ties = d.feeder.switches.keys() - d.routes.normal
     moved = [

@@ -66,6 +66,7 @@ class Routes:
 
     Of the paths that leave the live network by one switch, each block keeps `paths`: the soonest, then those
     over the fewest ties. With `lean`, a unit keeps that many in all. Dark blocks need `pickups`.
+    The grid goes backwards through a transformer only with `back_feeds`.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Routes:
         lean: bool = False,
         movable: frozenset[int] = frozenset(),
         pickups: bool = True,
+        back_feeds: bool = True,
     ) -> None:
         feeder, snapshot = state.feeder, state.snapshot
         self._state, self.longest_lag, self._movable = state, longest_lag, movable
@@ -86,6 +88,9 @@ class Routes:
         self._held = sum(1 << block for block in snapshot.held)
         self._open = set(range(len(feeder.blocks))) - state.feeds.keys() if pickups else set()
         self._open -= barred(feeder, snapshot, state.feeds).keys()
+        self._back_feeds, self.back_feeds_left = back_feeds, False
+        self._top_v = np.zeros(len(feeder.blocks))
+        np.maximum.at(self._top_v, state.circuit.node_block, feeder.network.node_base_v)
         self.all: list[Route] = []
         self._add_live()
         self._add_black_starts()
@@ -135,13 +140,23 @@ class Routes:
             usable = (free or closed) and switch.feeds[switch.blocks[1] == block]
             if not usable or route.path >> block & 1 or switch.name in snapshot.no_pickup:
                 continue
-            if moves or block in self._open:
+            if not (moves or block in self._open):
+                continue
+            if not self._back_feeds and route.source in feeder.substations and self._steps_up(switch, block):
+                self.back_feeds_left = True
+            else:
                 lag = int(
                     feeder.site.control.one_block_per_step and free and not (moves or switch.dead_break)
                 )
                 earliest = max(route.earliest + lag, 2 if route.source in snapshot.resting else 1)
                 ties = route.ties + (not closed and switch.name not in self.normal)
                 yield Route(route.source, block, k, switch, earliest, lag, ties, route.path | 1 << block)
+
+    def _steps_up(self, switch: Switch, block: int) -> bool:
+        """Whether it would feed a bare block's transformer from the low side, as in a dead substation."""
+        feeder = self._state.feeder
+        base_v = feeder.network.node_base_v[feeder.network.branches[switch.branch].nodes.max()]
+        return not feeder.blocks[block].load_kw and bool(self._top_v[block] > 1.5 * base_v)
 
     def _unfold(self, paths: int, lean: bool) -> bool:
         """Return whether every path was kept."""

@@ -1,14 +1,34 @@
-"""A substation that has just come back takes one feeder a step."""
+"""Pickups that wait their turn: at a substation that has just come back, and behind load we interrupted."""
 
 from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
+from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Plan
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.snapshot import Snapshot
-from ssr.formulation.state.topology import fed_through, feeder_heads, feeds
+from ssr.formulation.state.topology import barred, fed_through, feeder_heads, feeds, neighbours
+
+
+def room_kept(feeder: Feeder, snapshot: Snapshot) -> Snapshot:
+    """While a block that we interrupted cannot yet be fed again, the feeders beside it take nothing else."""
+    if not snapshot.interrupted:
+        return snapshot
+    live = feeds(feeder, snapshot)
+    bars = barred(feeder, snapshot, live)
+    waiting = [block for block in snapshot.interrupted & bars.keys() if bars[block].limit != "fault"]
+    heads = fed_through(
+        live, {head for name in feeder.substations for head in feeder_heads(feeder, snapshot, name)}
+    )
+    kept = {
+        head: f"its room is kept for {feeder.blocks[block].name}, which was interrupted"
+        for block in sorted(waiting)
+        for _, beside in neighbours(feeder, block)
+        for head in heads.get(beside, ())
+    }
+    return replace(snapshot, no_pickup=kept | dict(snapshot.no_pickup))
 
 
 def one_feeder_only(now: State, plan: Plan) -> Snapshot | None:

@@ -10,7 +10,7 @@ from ssr.formulation.planning.candidates import Candidate
 from ssr.formulation.planning.lessons import Lessons
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.switchgear import pinned
-from ssr.formulation.state.topology import far_end, upstream
+from ssr.formulation.state.topology import barred, far_end, upstream
 from ssr.formulation.tuning import FEW_LOADS, LONGEST_SEQUENCE, WIDE_COLUMNS
 
 
@@ -42,11 +42,19 @@ def wider(scope: Scope, best: Candidate, lessons: Lessons, horizon: int, transfe
     total = best.solution.served[d.circuit.is_load].sum(axis=0)
     if scope.terminal and scope.steps < horizon and total[-2] < total[-1] - 1 + WHOLE:
         return replace(scope, steps=horizon)
-    if (best.solution.served[d.slot_shunt[d.slot_is_load], -1] > WHOLE).all():
-        return None
+    dark = d.circuit.is_load & (best.solution.served[:, -1] < WHOLE)
+    if not dark[d.slot_shunt].any():
+        beyond = set(d.circuit.shunt_block[dark].tolist()) - barred(d.feeder, d.state.snapshot, {}).keys()
+        return (
+            replace(scope, back_feeds=True)
+            if beyond and d.routes.back_feeds_left and not scope.back_feeds
+            else None
+        )
     if not d.routes.complete and scope.columns < WIDE_COLUMNS and (lessons.breaches or not best.acts):
         return replace(scope, columns=WIDE_COLUMNS)
-    return replace(scope, movable=movable, columns=WIDE_COLUMNS) if movable != scope.movable else None
+    if movable != scope.movable:
+        return replace(scope, movable=movable, columns=WIDE_COLUMNS)
+    return replace(scope, back_feeds=True) if d.routes.back_feeds_left and not scope.back_feeds else None
 
 
 def _movable(state: State, lessons: Lessons) -> frozenset[int]:

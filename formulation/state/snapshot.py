@@ -55,6 +55,8 @@ class Measurement:
     """As in `Snapshot`, at the time: they give the cold-load excess, and the solar yet to reconnect."""
     sun: float | None = None
     """The forecast's share of rating at the time, if there was one."""
+    controls: Mapping[str, float] = field(default_factory=dict)
+    """As in `Snapshot`, at the time."""
 
 
 @dataclass(frozen=True)
