@@ -133,7 +133,7 @@ class _Explainer:
             return obstacle
         if (left := self._left_out.get(load)) and left.limit in _LIMITS:
             kind, lead = _LIMITS[left.limit]
-            return Reason(kind, "", f"{lead}: {left.reason}")
+            return Reason(kind, left.device, f"{lead}: {left.reason}")
         return None
 
     @cached_property

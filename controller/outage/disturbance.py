@@ -100,7 +100,8 @@ class Disturbance:
 
     def _late_indicators(self, opened: Iterable[str]) -> dict[str, dict[str, float]]:
         """No new fault can light an indicator on a line that has been dead since an earlier opening."""
-        elsewhere, late = self._lit_elsewhere(opened), {}
+        lit_elsewhere, late = self._lit_elsewhere(opened).items(), {}
+        elsewhere = {name: at for name, at in lit_elsewhere if self.dark(self._grid.ends(name))}
         for opening in self._memory.openings:
             entered = opening.indications.enters if opening.indications else {}
             if lit := {name: at for name, at in elsewhere.items() if entered.get(name) in opening.dark}:

@@ -137,14 +137,19 @@ class Cycles:
             self._wanted = self._wanted or "end of a wait"
 
     def _awaits_field(self) -> bool:
-        units = self._state.feeder.units
-        for intent in self._sequencer.commands.in_flight():
-            action = intent.action
-            warming_up = action.action == "start" and units[action.device].spec.start_s > 0
-            if not warming_up and action.action != "dispatch":
+        state, memory = self._state, self._memory
+        interrupted = state.grid.covered(memory.interrupted)
+        for device, intent in memory.intents.items():
+            verb = intent.action.action
+            warming_up = verb == "start" and state.feeder.units[device].spec.start_s > 0
+            if intent.state == "in_flight" and not warming_up and verb != "dispatch":
+                return True
+            # Load that we interrupted comes back first, so its room is kept while its switch is in doubt.
+            beside = not interrupted.isdisjoint(state.grid.ends(device))
+            if intent.state == "unanswered" and beside and state.reading(device):
                 return True
         # A return would break a supply that a resting substation could not take over.
-        resting = self._memory.returning and self._snapshots.substation_waits()
+        resting = memory.returning and self._snapshots.substation_waits()
         return bool(resting) or self._snapshots.awaits_reading()
 
     def _request(self, why: str) -> None:
@@ -204,6 +209,8 @@ class Cycles:
             self.want("change of state")
             return
         self._time_overloads(cycle, plan)
+        if not step.actions and step.controls:
+            self._snapshots.controls = step.controls
         if not (memory.outage or plan.relief):
             self.approvals.end("nothing is left to do")
             self.approvals.withdraw()
@@ -275,5 +282,6 @@ class Cycles:
             self._backoff.note(step.actions)
             self.overloads.start_again()
         self._news_stepped = self._state.news
+        self._snapshots.controls = step.controls or self._snapshots.controls
         self._return.step_taken()
         self._sequencer.start(cycle.id, step, permit, f"approval of {given.plan}" if given else "automatic")
