@@ -133,7 +133,7 @@ class Switchgear:
         truth.tripped = {name: cause for name, cause in truth.tripped.items() if cause != fault}
         if fault in truth.units and fault in truth.units[fault].barred:
             truth.units[fault].barred.remove(fault)
-        for fuse in [name for name, cause in self._blown.items() if cause == fault]:
+        for fuse in [name for name, cause in self._blown.items() if fault in (name, cause)]:
             del self._blown[fuse]
             self.operate(fuse, True)
 

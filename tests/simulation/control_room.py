@@ -39,6 +39,7 @@ def mend(rig):
     """Crews put everything right. Return why the feeder does not come back, if it does not."""
     truth = rig.truth
     mended = [events.Clear(), *(events.Repair(element=name) for name in sorted(truth.faults))]
+    mended += [events.Repair(element=name) for name in truth.model.fuses if name not in truth.closed]
     mended += [events.Manual(element=name, closed=True) for name in sorted(truth.open_poles)]
     mended += [events.Tag(element=name, tagged=False) for name in sorted(truth.tags)]
     mended += [events.HotLine(element=name, on=False) for name in sorted(truth.hot_lines)]

@@ -3,8 +3,6 @@
 Each is only a candidate. The referee plays it, and accepts it if the messages come out the same.
 """
 
-from fnmatch import fnmatchcase
-
 from ssr.adapters.simulator.model import matching
 from ssr.adapters.simulator.switchgear import RESET_STEPS
 from ssr.config import field_events as events
@@ -40,7 +38,9 @@ def lookalikes(witness, finding):
     for event in hazards:
         if isinstance(event, events.Fault) and event.element == finding.element:
             yield from _other_faults(witness, event)
-        elif isinstance(event, events.Manual | events.Shed) and fnmatchcase(finding.element, event.element):
+        elif isinstance(event, events.Manual | events.Shed) and finding.element in matching(
+            [event.element], witness.truth.model.switches
+        ):
             yield from _other_openings(witness, event, finding.element)
 
 
@@ -62,7 +62,7 @@ def _other_faults(witness, fault):
 
 
 def _other_openings(witness, opening, switch):
-    """The rules take two openings for trips: a lone lockout with no indicator point, and one at a fault."""
+    """A lone lockout with no indicator point passes for a trip. So does one at a fault or a lost source."""
     at, wait_s, model = witness.times[id(opening)], max(witness.site.control.gather, 1), witness.truth.model
     others = [name for name in matching([opening.element], model.switches) if name != switch]
     sheds = [
@@ -71,7 +71,8 @@ def _other_openings(witness, opening, switch):
     lockout = isinstance(opening, events.Shed) or opening.lockout
     is_lone = lockout and not others and all(shed is opening for shed in sheds)
     shown = [when for when, name in witness.lightings if name == switch and abs(when - at) <= wait_s]
-    if switch in model.switches and (shown or (is_lone and switch not in witness.field.indicating)):
+    shown += [when for when, end in witness.losses if abs(when - at) <= 1 and end in model.links[switch].ends]
+    if shown or (is_lone and switch not in witness.field.indicating):
         rest = [opening.model_copy(update={"element": name}) for name in others]
         trip = events.Trip(at_s=opening.at_s, element=switch, lockout=lockout)
         yield "it looked like a trip", {id(opening): [*rest, trip]}

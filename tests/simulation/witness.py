@@ -41,6 +41,8 @@ class Witness:
         self.events = list(scenario.event)
         self.times = {id(event): START + event.at_s for event in scenario.event}
         self.lightings, self._lit = [], set()
+        self.losses, self._sources = [], set(self.truth.live_substations)
+        """When each indicator lit, and when each source stopped, with its section."""
         self._topology = Topology(self.truth)
         self._violations, self._commands = 0, {}
         self._live, self._doubtful = set(self.truth.islands), set()
@@ -101,7 +103,9 @@ class Witness:
         else:
             self._doubtful -= live - self._live
         self.lightings += [(field.now, name) for name in self.truth.indicators if name not in self._lit]
-        self._live, self._lit = live, set(self.truth.indicators)
+        sources = {island.sources[0] for island in self.truth.islands.values()}
+        self.losses += [(field.now, self.truth.section_of(name)) for name in sorted(self._sources - sources)]
+        self._live, self._lit, self._sources = live, set(self.truth.indicators), sources
         for entry in field.violations[self._violations :]:
             if entry.kind in SWITCHING and entry.device:
                 sent = self._commands[entry.device, entry.command]
