@@ -73,9 +73,8 @@ def replay(
             raise InputError(
                 f"{history.path}: too much happened for one page: narrow it with --since and --until"
             )
-        summaries = [entry for entry in story.timeline if entry.kind == "summary"]
         figures, differences = report.figures(story), report.difference_lines(story)
-        write_page(html, render_outage(feeder, story.moments, summaries, figures, differences))
+        write_page(html, render_outage(feeder, story.moments, story.timeline, figures, differences))
     if as_json:
         typer.echo(json.dumps(report.to_json(loaded.name, story), indent=2))
     else:

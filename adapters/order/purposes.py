@@ -9,6 +9,7 @@ from ssr.adapters.web.state import State, stops_block
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.plan import Action, Stage, Step
 
+_LIVE_CLOSINGS = (Stage.TRANSFER, Stage.ENERGISE)
 _DEAD_BREAK = "dead-break: only with no current through it"
 
 
@@ -16,7 +17,7 @@ def purposes(
     feeder: Feeder, step: Step, was: State, now: State, isolated: Sequence[Isolation]
 ) -> Iterator[str]:
     """One phrase for each of a step's actions, given the states before and after the step."""
-    closings = {action.device for action in step.actions if action.stage is Stage.ENERGISE}
+    closings = {action.device for action in step.actions if action.stage in _LIVE_CLOSINGS}
     sections = nx.empty_graph(len(feeder.blocks))
     sections.add_edges_from(
         switch.blocks
@@ -26,7 +27,7 @@ def purposes(
     for action in step.actions:
         if action.device in feeder.switchable:
             yield _of_shunt(feeder, action, was, now)
-        elif action.stage is Stage.ENERGISE:
+        elif action.stage in _LIVE_CLOSINGS:
             yield _of_closing(feeder, action.device, sections, now)
         elif action.stage is Stage.CLOSE_DEAD:
             yield "both sides are still dead"

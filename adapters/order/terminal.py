@@ -88,7 +88,7 @@ def _step_lines(feeder: Feeder, plan: Plan, order: Order) -> Iterator[str]:
         yield from _item_lines(feeder, order.crew)
 
 
-def order_lines(feeder: Feeder, plan: Plan, faults: Iterable[str] = ()) -> Iterator[str]:
+def order_lines(feeder: Feeder, plan: Plan, faults: Iterable[str]) -> Iterator[str]:
     order, total_kw = switching_order(feeder, plan, faults), sum(block.load_kw for block in feeder.blocks)
     yield from _heading_lines(order)
     yield from _step_lines(feeder, plan, order)

@@ -63,6 +63,8 @@ class _Teller:
 
     def read(self, record: Record) -> None:
         ts, kind, data = record
+        if self._since <= self._last != ts:
+            self._look(self._last)
         self._last = ts
         commands = [{"device": each.device, **each.to_json()} for each in self._player.play(record)]
         for event in [data] if kind is Kind.EVENT else data["events"] if kind is Kind.CHECKPOINT else ():
@@ -70,7 +72,7 @@ class _Teller:
                 self._supply.report(report)
         if kind is Kind.LOG:
             self._supply.learn(ts, data)
-        if kind is Kind.TICK:
+        if kind in (Kind.TICK, Kind.LOG):
             self._scene.moved |= self._supply.advance(max(ts, self._since))
         if ts < self._since:
             return
@@ -79,8 +81,6 @@ class _Teller:
         if kind is Kind.COMMAND:
             self._recorded.append(data)
             self._scene.actions.append(_action(data))
-        elif kind is Kind.TICK:
-            self._look(ts)
 
     def finish(self) -> Story:
         self._supply.advance(self._last)
@@ -130,7 +130,10 @@ def _with_summaries(timeline: list[Entry], outages: list[Outage], now: float) ->
     # What led to a step that dropped load was told before its outage had begun.
     owned = {replace(entry, outage=""): entry for outage in outages for entry in outage.entries}
     told = [entry if entry.outage else owned.get(entry, entry) for entry in timeline]
-    return sorted([*told, *(outage.closing(now) for outage in outages)], key=lambda entry: entry.ts)
+    # One that is taken over ends just before the first entries of the next.
+    early = [outage.closing(now) for outage in outages if outage.ended is not None and outage.dark_kw]
+    late = [outage.closing(now) for outage in outages if outage.ended is None or not outage.dark_kw]
+    return sorted([*early, *told, *late], key=lambda entry: entry.ts)
 
 
 def tell(

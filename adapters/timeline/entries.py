@@ -42,7 +42,7 @@ class Entry:
 
 _ROUTINE = {
     *("listening.finished", "report.dropped", "disturbance.settled", "indicator.confirmed", "approval.ended"),
-    *("plan.requested", "step.finished", "outage.summary"),
+    *("plan.requested", "step.finished"),
     *("mode.changed", "approval.given", "plan.rejected", "site.accepted"),  # The request's answer says it.
 }
 _ALARMS_TOLD = ("fault", "hold", "hot_line", "load_shed", "given_up", "unit_trip", "withheld")
@@ -120,9 +120,11 @@ def entries(ts: float, event: str, fields: Fields) -> list[Entry]:
         if words.get("by") == "operator":
             words["by"] = blank.operator or "an operator"
         text = form.format_map(words).removesuffix(": ")
-        return [replace(blank, kind=kind, text=text, field_ts=fields.get("lit"))]
+        return [replace(blank, kind=kind, text=text, field_ts=fields["lit"] if kind == "indicator" else None)]
     except (KeyError, TypeError, ValueError):
-        details = "; ".join(f"{key} {_plain(value)}" for key, value in fields.items() if key != "outage")
+        details = "; ".join(
+            f"{key} {_plain(value)}" for key, value in fields.items() if key not in ("event", "outage")
+        )
         return [
             replace(blank, text=event.replace(".", " ").replace("_", " ") + f": {details}" * bool(details))
         ]
@@ -139,7 +141,9 @@ def condensed(sequence: Iterable[Entry]) -> Iterator[Entry]:
 
 
 def in_order(sequence: Iterable[Entry]) -> list[Entry]:
-    return sorted(sequence, key=lambda entry: (entry.when, entry.field_ts is None))
+    """An outage's entries stay together, whatever the field's clocks say."""
+    runs = (run for _, run in groupby(sequence, lambda entry: entry.outage))
+    return [entry for run in runs for entry in sorted(run, key=lambda it: (it.when, it.field_ts is None))]
 
 
 def _plain(value: object) -> str:
@@ -207,9 +211,7 @@ def _confirmation(blank: Entry, fields: Fields) -> Iterator[Entry]:
 
 def _alarm(blank: Entry, fields: Fields) -> Iterator[Entry]:
     if fields["kind"] not in _ALARMS_TOLD:
-        yield replace(
-            blank, kind="alarm", text=f"alarm: {fields['text']}", heading=f"alarm, {fields['kind']}"
-        )
+        yield replace(blank, kind="alarm", text=fields["text"], heading=f"alarm, {fields['kind']}")
 
 
 def _alarm_cleared(blank: Entry, fields: Fields) -> Iterator[Entry]:

@@ -28,6 +28,8 @@ class Outage:
     dark_kw: float = 0.0
     interrupted_kw: float = 0.0
     """The most that was dark at once."""
+    carried_kw: float = 0.0
+    """Still dark from the outage before, as this one began. The other figures include it."""
     _stamped: set[tuple[str, str, float]] = field(default_factory=set)
     _lost_at: float | None = None
     _picked_up_at: float | None = None
@@ -50,6 +52,10 @@ class Outage:
             self._stamped -= {(gone.kind, gone.device, gone.field_ts)}
             self.left_out += 1
         return True
+
+    def take_over(self, dark_kw: float) -> None:
+        self.supply_changed(self.began, dark_kw, by_us=False)
+        self.carried_kw = dark_kw
 
     def supply_changed(self, ts: float, dark_kw: float, *, by_us: bool) -> None:
         """Load that we drop for a moment, to move it, counts as energy not served but not as a pickup."""
@@ -82,7 +88,7 @@ class Outage:
         return max(self._picked_up_at - self._lost_at, 0.0)
 
     def energy_not_served_kwh(self, now: float) -> float:
-        return (self._kw_s + self.dark_kw * max(now - self._counted_to, 0.0)) / 3600
+        return (self._kw_s + self.dark_kw * max((self.ended or now) - self._counted_to, 0.0)) / 3600
 
     def summary(self, now: float) -> dict[str, Any]:
         restore_s = self.time_to_restore_s
@@ -91,6 +97,7 @@ class Outage:
             "began": self.began,
             "ended": self.ended,
             "interrupted_kw": round(self.interrupted_kw, 3),
+            "carried_kw": round(self.carried_kw, 3),
             "restored_kw": round(self.restored_kw, 3),
             "dark_kw": round(self.dark_kw, 3),
             "time_to_restore_s": None if restore_s is None else round(restore_s, 3),
@@ -99,10 +106,11 @@ class Outage:
 
     def closing(self, now: float) -> Entry:
         """The last line of its timeline."""
-        energy = f"Energy not served: {self.energy_not_served_kwh(now):,.1f} kWh" + " so far" * bool(
-            self.dark_kw
-        )
-        text = f"{self._restoration()}. {energy}." if self.interrupted_kw else "No load lost supply."
+        text = f"{self._restoration()}. Energy not served: {self.energy_not_served_kwh(now):,.1f} kWh"
+        if self.dark_kw:
+            text += " so far" if self.ended is None else " until the next outage began"
+        text += f", including {self.carried_kw:,.0f} kW that was dark before" * bool(self.carried_kw)
+        text = f"{text}." if self.interrupted_kw else "No load lost supply."
         return Entry(now if self.ended is None else self.ended, "summary", text, outage=self.id)
 
     def _restoration(self) -> str:

@@ -56,7 +56,7 @@ class LivePage:
     def _trips(self, view: View, outages: Sequence[Outage]) -> list[Trip]:
         """Those of the outage in hand, even if closed since, and any older opening that still matters."""
         entries = outages[-1].entries if outages and outages[-1].ended is None else []
-        causes = {entry.device: entry.heading for entry in entries if entry.kind == "cause"}
+        causes = {it.device: it.heading for outage in outages for it in outage.entries if it.kind == "cause"}
         trips = {
             each.device: Trip(each.device, each.ts, "opened", causes.get(each.device, CAUSES[each.cause]))
             for each in view.openings

@@ -21,7 +21,7 @@ class Loading:
     kw: float | None
     rating_a: float | None
     head: bool
-    """A substation, or the first switch out of one that reports: it carries a whole feeder."""
+    """A substation, or the first switch that reports at each voltage below it: it carries a whole feeder."""
 
     @property
     def share(self) -> float | None:
@@ -47,12 +47,11 @@ class Loadings:
     def of(self, flows: Mapping[str, Flow]) -> list[Loading]:
         """The most heavily loaded first."""
         flows = {name: flow for name, flow in flows.items() if flow.amps or flow.kw}
-        heads, unmetered = set(self._substations), {-1}
+        heads, metered_kv = set(self._substations), {-1: 0.0}
         for near, far, switch in self._outward:
-            if near in unmetered and switch in flows:
+            metered_kv[far] = max(self._phase_kv[switch]) if switch in flows else metered_kv[near]
+            if not math.isclose(metered_kv[far], metered_kv[near], rel_tol=0.2):
                 heads.add(switch)
-            elif near in unmetered:
-                unmetered.add(far)
         found = [
             Loading(
                 name,

@@ -30,17 +30,17 @@ def _output(unit: UnitView | None) -> Output | None:
     return Output(unit.mode, unit.kw, unit.kvar or 0.0)
 
 
-def _sequence(moments: Sequence[Moment], summaries: Sequence[Entry]) -> Iterator[tuple[Entry, int]]:
+def _sequence(moments: Sequence[Moment], timeline: Sequence[Entry]) -> Iterator[tuple[Entry, int]]:
     """Each line of the timeline, with the moment that shows its effect."""
     times = [moment.ts for moment in moments]
-    for entry in condensed([*(entry for moment in moments for entry in moment.entries), *summaries]):
+    for entry in condensed(timeline):
         yield entry, min(bisect_left(times, entry.ts), len(times) - 1)
 
 
 def render_outage(
     feeder: Feeder,
     moments: Sequence[Moment],
-    summaries: Sequence[Entry],
+    timeline: Sequence[Entry],
     figures: Mapping[str, str],
     differences: Sequence[str] = (),
 ) -> str:
@@ -54,8 +54,8 @@ def render_outage(
         "outage.html",
         site=feeder.site.name,
         moments=moments,
-        summaries=summaries,
-        sequence=list(_sequence(moments, summaries)),
+        summaries=[entry for entry in timeline if entry.kind == "summary"],
+        sequence=list(_sequence(moments, timeline)),
         figures=figures,
         differences=differences,
         diagram=diagram,

@@ -34,8 +34,8 @@ const diagram = (() => {
       const look = frame.switches[i], name = index.switches[i], chosen = picked?.name === name;
       const notable = chosen || has(look, "operated") || has(look, "locked") || has(look, "tripped");
       return {
-        ...spot(element), radius: notable ? 10 : 5, symbol: true, across: true, always: chosen,
-        rank: notable ? 2 : has(look, "open") ? 4 : 5, style: notable ? "strong" : "minor",
+        ...spot(element), radius: notable ? 10 : 5, symbol: true, across: true, always: chosen || has(look, "tripped"),
+        rank: has(look, "tripped") ? -2 : notable ? 2 : has(look, "open") ? 4 : 5, style: notable ? "strong" : "minor",
         text: notable || roomy ? name.replace(/^line\./, "") : "",
       };
     });
@@ -45,7 +45,7 @@ const diagram = (() => {
     const several = new Set(frame.blocks.filter((look) => !has(look, "unserved")).map((look) => look[2]).filter(Boolean)).size > 1;
     return anchors().flatMap(([x, y], i) => [
       has(frame.blocks[i], "unserved")
-        ? { x, y, radius: 8, rank: 1.5, always: true, round: true, style: "unserved", letter: frame.blocks[i][2] }
+        ? { x, y, radius: 8, rank: has(frame.blocks[i], "faulted") ? -1 : 2.5, number: frame.blocks[i][2] }
         : { x, y, radius: 8, rank: 3 + (Number(frame.blocks[i][2]) || 0) / 100, always: frame.blocks[i][0].startsWith("heat"),
           style: frame.blocks[i][0], letter: several ? frame.blocks[i][2] : "" },
       { x, y, radius: 7, rank: 6, style: "minor", across: true, text: roomy ? index.blocks[i] : "" },
@@ -64,7 +64,7 @@ const diagram = (() => {
     svg.classList.toggle("crowded", crowded);
     document.getElementById("crowded").hidden = !crowded;
     const faults = elements("faults").map((element, i) =>
-      ({ ...spot(element), radius: 9, symbol: true, rank: 0, style: "alert", text: frame.faults[i][0], always: true }));
+      ({ ...spot(element), dy: frame.faults[i][2] === "fuse" ? 19 : 0, radius: 11, symbol: true, rank: 0, style: "alert", text: frame.faults[i][0], always: true }));
     const sight = { x: view.x + (view.width - across) / 2, y: view.y + (view.height - down) / 2, width: across, height: down };
     const marks = [...faults, ...sourceMarks(), ...switchMarks(room > 7e3).filter((mark) => !crowded || mark.rank < 5), ...blockMarks(room > 3e4)];
     drawLabels(svg.querySelector(".labels"), marks, lines[layouts.indexOf(svg)], size, sight);

@@ -29,7 +29,7 @@ function inkOf(lines, frame, pixel) {
   };
 }
 
-/* A mark is {x, y} in the drawing's units, an offset {dx, dy} and a radius in pixels, and a text or a letter.
+/* A mark is {x, y} in the drawing's units, an offset {dx, dy} and a radius in pixels, and a text, a letter or a number.
    `pixel` is the size of a pixel in the drawing's units, and `view` the part of the drawing that is in sight. */
 function drawLabels(layer, marks, lines, pixel, view) {
   const frame = { x: view.x / pixel, y: view.y / pixel, width: view.width / pixel, height: view.height / pixel };
@@ -46,13 +46,21 @@ function drawLabels(layer, marks, lines, pixel, view) {
   const badges = [];
   const free = (box) => inside(box) && !taken.some((other) => meet(box, other));
 
+  // A reason's number stands beside a symbol, not on it.
+  function numbered(mark) {
+    const { dx, dy } = [[0, 0], [20, 0], [-20, 0], [0, -22], [16, 16], [-16, -16]].map(([dx, dy]) => ({ ...mark, dx, dy }))
+      .find((moved) => free(symbolBox(moved))) ?? {};
+    if (dx === undefined) return null;
+    taken.push(symbolBox({ ...mark, dx, dy }));
+    return [svgElement("circle", { cx: dx, cy: dy, r: 8, class: "badge unserved" }), svgElement("text", { x: dx, y: dy + 3.5 }, mark.number)];
+  }
+
   function letter(mark) {
     const box = symbolBox(mark);
     if (mark.always ? badges.some((other) => meet(box, other)) : !free(box)) return null;
     taken.push(box);
     badges.push(box);
-    const [tag, shape] = mark.round ? ["circle", { r: 8 }] : ["path", { d: "M0,-10L10,0L0,10L-10,0Z" }];
-    return [svgElement(tag, { ...shape, class: `badge ${mark.style}` }), svgElement("text", { y: 3.5 }, mark.letter)];
+    return [svgElement("path", { d: "M0,-10L10,0L0,10L-10,0Z", class: `badge ${mark.style}` }), svgElement("text", { y: 3.5 }, mark.letter)];
   }
 
   function text(mark) {
@@ -73,7 +81,7 @@ function drawLabels(layer, marks, lines, pixel, view) {
 
   const drawn = [];
   for (const mark of seen.sort((a, b) => a.rank - b.rank).slice(0, 4 * MOST_LABELS)) {
-    const parts = mark.letter ? letter(mark) : mark.text && text(mark);
+    const parts = mark.number ? numbered(mark) : mark.letter ? letter(mark) : mark.text && text(mark);
     if (!parts) continue;
     const pin = svgElement("g", { class: "pin" }, ...parts);
     if (drawn.push(svgElement("g", { transform: `translate(${mark.x} ${mark.y})` }, pin)) === MOST_LABELS) break;

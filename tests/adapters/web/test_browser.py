@@ -6,11 +6,15 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect
 
+from ssr.adapters.sites import open_site
 from ssr.adapters.study.cases import Case, Outcome, failure, ranked
 from ssr.adapters.study.results import Findings, render_study
 from ssr.adapters.web.report import render_plan
+from ssr.controller.operator.status import OpeningView
+from ssr.controller.operator.unserved import Group
 from ssr.controller.outputs import Alarm, Command
-from tests.adapters.web.fixtures import LOAD, SITE, UNIT, Served, chromium, planned, write_yard
+from ssr.formulation.state.snapshot import Flow
+from tests.adapters.web.fixtures import LOAD, SITE, UNIT, Served, chromium, planned, write_three, write_yard
 from tests.broker import Mosquitto
 from tests.processes import Service, controller, ssr
 
@@ -112,7 +116,8 @@ def test_finding_a_name_and_printing(page, yard, tmp_path):
 
 
 def test_the_study_page_ranks_and_draws_the_cases(page, yard, tmp_path):
-    stranding = Outcome("optimal", 620, 200, 80, "capacity", f"{UNIT} is full", 1, 5, 4)
+    means = {"transferred_kw": 30, "crew_kw": 40, "crew_actions": "open line.x", "relay_margin": 1.2}
+    stranding = Outcome("optimal", 620, 200, 80, "capacity", f"{UNIT} is full", 1, 5, 4, **means)
     rows = [
         (Case(("bus.d",)), Outcome("optimal", 50, 50, horizon=1)),
         (Case(("bus.b",)), stranding),
@@ -121,6 +126,8 @@ def test_the_study_page_ranks_and_draws_the_cases(page, yard, tmp_path):
     show(page, tmp_path, render_study(Findings(yard[0], ranked(rows))))
     texts = ["Failed: <script>alert(1)</script>", f"{UNIT} is full", "bus.d"]
     expect(page.locator("#ranking tbody tr")).to_contain_text(texts)
+    for text in ("moves 30 kW of live load", "40 kW more with a crew: open line.x", "1.20"):
+        expect(page.locator("#ranking")).to_contain_text(text)
     expect(page.locator("aside")).to_contain_text("too short for 1 of the cases; raise it to 4")
     assert len({stroke(page, name) for name in ("bus.a", "bus.b", "bus.c", "bus.d")}) == 4
 
@@ -154,6 +161,44 @@ def test_the_live_page_shows_commands_alarms_doubt_and_ill_health(page, yard):
         expect(page.locator("#lost")).to_be_hidden()
 
 
+def test_the_live_page_numbers_each_reason_and_draws_trips_fuses_and_manual_switches(page, tmp_path):
+    site = write_three(tmp_path, 'feeder.manual_switches = ["line.tac"]')
+    site.write_text(site.read_text().replace('"three"', f"'''{SITE}'''"))
+    feeder = open_site(str(site))[0]
+    with Served(feeder) as served:
+        page.goto(served.url)
+        expect(page.locator(".tiles")).to_contain_text("3,050 kW")
+        expect(page.locator("[data-panel=dark]")).to_be_hidden()
+        view, held = served.view, feeder.block_of["bus.c4"]
+        served.view = replace(
+            view,
+            closed=view.closed - {"line.c4"},
+            energised={block: source for block, source in view.energised.items() if block != held},
+            faults={"bus.b2f": "reported"},
+            fused={"bus.b2f": "fuse.b2f"},
+            openings=(OpeningView("line.c4", view.ts, "crew", True, ("bus.c4",)),),
+            unserved=(
+                Group("hold", "On <i>hold</i>.", "Then `release line.c4`.", 400, ("bus.c4",)),
+                Group("fault", "A fuse has cleared it.", "Repair it.", 50, ("bus.b2",)),
+            ),
+            flows={"line.b1": Flow(amps=(100, 500, 100))},
+        )
+        dark = page.locator("[data-panel=dark]")
+        expect(dark).to_contain_text(
+            re.compile(r"Why 450 kW.*On <i>hold</i>.*SITE release line.c4", re.DOTALL)
+        )
+        assert dark.bounding_box()["y"] < page.locator(".tiles").bounding_box()["y"]
+        expect(page.locator("[data-panel=tripped]")).to_contain_text("A crew")
+        expect(page.locator("[data-panel=loading] .over")).to_contain_text("125 %")
+        assert sorted(page.locator("svg.shown .badge.unserved + text").all_text_contents()) == ["1", "2"]
+        expect(drawn(page, "line.c4")).to_have_class(styled("open", "tripped"))
+        expect(drawn(page, "line.tac")).to_have_class(styled("open", "manual"))
+        expect(page.locator("svg.shown .fuse")).to_contain_text("fuse.b2f has blown")
+        expect(drawn(page, "bus.b2")).to_contain_text(
+            "bus.b2: live from vsource.source; 200 of 250 kW served"
+        )
+
+
 @pytest.mark.slow
 def test_following_a_restoration_then_losing_the_daemon_then_replaying_it(page, tmp_path):
     timing = {"step_s": 1, "settle_s": 1, "deadline_s": 60, "stale_after_s": 120, "command_timeout_s": 60}
@@ -178,10 +223,14 @@ def test_following_a_restoration_then_losing_the_daemon_then_replaying_it(page, 
             expect(drawn(page, "bus.b")).to_have_class(styled("dead", "faulted"))
             expect(page.locator("svg.shown .raised .operated").first).to_be_attached()
             expect(tiles).to_contain_text("150 kW")
+            expect(page.locator("[data-panel=tripped]")).to_contain_text("line.ab")
+            expect(page.locator("[data-panel=dark]")).to_contain_text("ssr operate SITE reset bus.b")
             daemon.wait_until(approve_what_the_page_asks)
             expect(doing).to_contain_text("Nothing more can be restored")
             expect(drawn(page, "line.tie")).to_have_class("switch closed")
             expect(drawn(page, "bus.e")).to_contain_text(f"live from {UNIT}")
+            expect(page.locator("#events")).to_contain_text("close line.tie confirmed")
+            expect(page.locator("#events")).to_contain_text("Time to restore")
             expect(page.locator("#lost")).to_be_hidden()
             assert daemon.terminate() == 0
     expect(page.locator("#lost")).to_contain_text("No contact with the controller")
@@ -194,6 +243,6 @@ def test_following_a_restoration_then_losing_the_daemon_then_replaying_it(page, 
     expect(tiles).to_contain_text("Energy not served")
     expect(page.locator("aside section.now .served")).to_have_text("490 kW")
     expect(page.locator("#timeline")).to_contain_text(UNIT)
-    page.locator("#timeline tbody tr", has=page.locator("td", has_text=re.compile(r"^150\s*$"))).first.click()
+    page.locator("#timeline tbody tr", has_text="150 kW served").first.click()
     expect(drawn(page, "line.tie")).to_have_class(styled("open"))
     expect(drawn(page, "bus.c")).to_have_class(styled("dead"))
