@@ -81,7 +81,7 @@ def _dark_lines(group: Document, where: Sequence[str]) -> Iterator[str]:
 
 def _opening(opening: Document) -> str:
     cause = CAUSES.get(opening["cause"], opening["cause"])
-    return f"{opening['device']} at {clock(opening['ts'])}: {cause}" + "; held" * opening["held"]
+    return f"{opening['device']} at {clock(opening['ts'])}: {cause}" + ("; held" if opening["held"] else "")
 
 
 def _plan_lines(plan: Document) -> Iterator[str]:

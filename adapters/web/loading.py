@@ -37,7 +37,9 @@ class Loadings:
             branch = network.branches[switch.branch]
             nodes[name] = branch.nodes[: len(branch.nodes) // len(branch.buses)]
         phases = {name: at[at != GROUND] for name, at in nodes.items()}
-        self._phase_kv = {name: (network.node_base_v[at] / 1000).tolist() for name, at in phases.items()}
+        self._phase_kv: dict[str, list[float]] = {
+            name: (network.node_base_v[at] / 1000).tolist() for name, at in phases.items()
+        }
         graph = nx.star_graph([-1, *set(feeder.substations.values())])
         graph.add_edges_from(
             (*s.blocks, {"switch": n}) for n, s in feeder.switches.items() if s.normally_closed
