@@ -64,18 +64,19 @@ class Estimator:
         done: list[tuple[object, _Known]] = []
         asked = (snapshot.demand, frozenset(snapshot.demand_from))
         for number, measured in enumerate(measurements if circuit.feeder.site.demand.scada else ()):
-            start = snapshot.controls if measured is snapshot.measured else {}
-            key = (asked, measurements[: number + 1], start)
+            present = measured is snapshot.measured
+            start = {**measured.controls, **snapshot.controls} if present else measured.controls
+            key = (asked, measurements[: number + 1], start, present)
             kept = next((kept for old, kept in self._done if old == key), None)
-            known = kept or self._with(known, measured, start, metered)
+            known = kept or self._with(known, measured, start, metered, present)
             done.append((key, known))
         self._done = done
         controls = {**known.controls, **snapshot.controls}
         state = State(known.circuit, replace(snapshot, demand=known.demand, controls=controls))
-        return Estimate(state, _sources(state), known.overloads if snapshot.measured else {}, known.set_aside)
+        return Estimate(state, _sources(state), known.overloads, known.set_aside)
 
     def _with(
-        self, known: _Known, measured: Measurement, start: Mapping[str, float], metered: Bools
+        self, known: _Known, measured: Measurement, start: Mapping[str, float], metered: Bools, present: bool
     ) -> _Known:
         """What earlier measurements gave shares out each zone of this one."""
         old = known.circuit.conditions
@@ -86,7 +87,8 @@ class Estimator:
         if not state.feeds:
             return replace(known, overloads={}, set_aside=set_aside)
         allocation = Allocation(circuit, state.point, _standing(state), flows, metered)
-        found, fitted = self._allocated(state, allocation)
+        solves = MOST_SOLVES if present or not _known_already(state, measured) else 0
+        found, fitted = self._allocated(state, allocation, solves)
         if found is None:
             unsolved = dict.fromkeys(flows, "the model has no solution with its flow")
             return replace(known, overloads={}, set_aside=set_aside | unsolved)
@@ -103,7 +105,11 @@ class Estimator:
             witnessed=Witnessed(measured.closed, measured.live_substations, v, taps) if plain else None,
         )
         scale = np.where(circuit.is_capacitor, found.solved.scale, fitted.point.scale)
-        breaches = measured_breaches(Loading.of(fitted.circuit, fitted.point, found.solved), scale)
+        breaches = (
+            measured_breaches(Loading.of(fitted.circuit, fitted.point, found.solved), scale)
+            if present
+            else []
+        )
         return _Known(
             self._circuit.under(joined),
             fitted.snapshot.demand,
@@ -112,11 +118,12 @@ class Estimator:
             set_aside,
         )
 
-    def _allocated(self, state: State, allocation: Allocation) -> tuple[Allocated | None, State]:
+    def _allocated(
+        self, state: State, allocation: Allocation, solves_left: int
+    ) -> tuple[Allocated | None, State]:
         """OpenDSS then solves the result, and it is done again until the two agree."""
         circuit, held = state.circuit, frozenset[str]()
         extra_a = np.zeros(circuit.nodes, complex)
-        solves_left = MOST_SOLVES
         while True:
             if (found := allocation.fit()) is None:
                 return None, state
@@ -142,6 +149,13 @@ class Estimator:
 
     def _settled(self, state: State) -> Solved | None:
         return self._flow.solve(replace(starting_point(state), standing=True))
+
+
+def _known_already(state: State, measured: Measurement) -> bool:
+    """Whether OpenDSS could add nothing: it settled the controls then, and our loads are its own."""
+    circuit = state.circuit
+    plain = np.isin(circuit.leg_zip_p, (0, 1)).all() and (circuit.leg_zip_p == circuit.leg_zip_q).all()
+    return bool(plain and measured.controls and not measured.taps and not measured.capacitors)
 
 
 def _as_it_stood(

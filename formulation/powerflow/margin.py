@@ -10,6 +10,7 @@ from ssr.formulation.powerflow.nodal import Nodal
 from ssr.formulation.state.operating_point import OperatingPoint, Solved
 
 ITERATIONS = 4
+MOST_SHARE, MOST_PU = 0.9, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +45,11 @@ def margin(
     v, unmodelled = solved.v, nodal.mismatch(leg_va, solved.v)
     for _ in range(ITERATIONS):
         v = v + nodal.response(nodal.mismatch(leg_va * factor[circuit.leg_shunt], v) - unmodelled)
-    more_a = np.maximum(np.abs(circuit.currents(nodal.gain, v)) - now.amps, 0)
-    drop_pu = np.nan_to_num(now.voltage_pu - circuit.voltage_pu(v))
+    # Near collapse the iteration runs away. Such a state has no room to grow, and is given none.
+    rise_a = np.nan_to_num(np.abs(circuit.currents(nodal.gain, v)) - now.amps, nan=np.inf)
+    more_a = np.clip(rise_a, 0, MOST_SHARE * circuit.rating_a)
+    fall_pu = np.nan_to_num(now.voltage_pu - circuit.voltage_pu(v), nan=MOST_PU)
+    drop_pu = np.minimum(fall_pu, MOST_PU) * np.isfinite(now.voltage_pu)
     # A regulator makes up what is lost above it, as far as it has taps left.
     boost_pu, bus_drop_pu = now.boost_left_pu(), np.zeros(len(carrying))
     np.maximum.at(bus_drop_pu, circuit.probe_bus, drop_pu)

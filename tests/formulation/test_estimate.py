@@ -217,3 +217,14 @@ def test_on_a_public_feeder_the_check_gives_the_currents_that_were_read(tmp_path
         assert present.amps[conductors].max() == pytest.approx(
             max(measured.flows[name].amps), rel=0.02, abs=0.1
         )
+
+
+def test_a_frozen_measurement_starts_from_where_the_controls_were_then(tmp_path):
+    bank = "new capacitor.c bus1=b2 kv=12.47 kvar=900\n"
+    bank += "new capcontrol.c capacitor=c element=line.b1 type=kvar ptratio=1 ctratio=1 on=1000 off=-300"
+    pair = Pair(tmp_path, REGULATOR + bank)
+    light = pair.measure("solve", "set loadmult=0.5", points=["amps"])
+    controls = pair.checker(pair.estimate(light)).present.controls
+    frozen = pair.estimate(before=(dataclasses.replace(light, controls=controls),), moved=["line.a1"])
+    assert list(frozen.state.snapshot.demand.values()) == pytest.approx([0.5] * 6, rel=0.02)
+    assert frozen.state.snapshot.controls == controls
