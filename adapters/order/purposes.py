@@ -76,11 +76,14 @@ def _of_opening(feeder: Feeder, switch: str, step: Step, was: State, isolated: S
 
 def crew_purpose(feeder: Feeder, action: Action, was: State) -> str:
     switch = feeder.switches[action.device]
-    faults = [
-        name for name in was.faults if stops_block(feeder, name) and feeder.block_of[name] in switch.blocks
-    ]
-    effect = f"; isolates the fault at {', '.join(faults)}" * bool(faults and action.action == "open")
-    return ("by hand" if switch.manual else "by remote control") + effect
+    how, ends = "by hand" if switch.manual else "by remote control", switch.blocks
+    faults = [name for name in was.faults if stops_block(feeder, name) and feeder.block_of[name] in ends]
+    dead = [feeder.blocks[end].name for end in ends if end not in was.energised]
+    if action.action == "open" and faults:
+        return f"{how}; isolates the fault at {', '.join(faults)}"
+    if action.action == "close" and len(dead) == 1:
+        return f"{how}; energises {dead[0]}"
+    return how + "; it may be live" * (len(dead) < 2)
 
 
 def _of_shunt(feeder: Feeder, action: Action, was: State, now: State) -> str:

@@ -46,14 +46,19 @@ def _changed(was: Mapping[int, str], now: Mapping[int, str]) -> set[int]:
 
 def in_turn(states: Sequence[State]) -> list[State]:
     """The same states, each marked with what has changed since the one before."""
-    later = (replace(now, changed=_changed(was.energised, now.energised)) for was, now in pairwise(states))
+    later = (
+        replace(now, changed={*now.changed, *_changed(was.energised, now.energised)})
+        for was, now in pairwise(states)
+    )
     return [states[0], *later]
 
 
 def about_to(state: State, step: Step) -> State:
     """The state, marked with what the step will change."""
     devices = {action.device for action in step.actions}
-    return replace(state, operated=devices, changed=_changed(state.energised, _sources(step)))
+    return replace(
+        state, operated=devices, changed={*step.interrupted, *_changed(state.energised, _sources(step))}
+    )
 
 
 def after(step: Step, faults: Collection[str]) -> State:
@@ -64,6 +69,7 @@ def after(step: Step, faults: Collection[str]) -> State:
         faults=faults,
         served_kw=step.restored_kw,
         operated={action.device for action in step.actions},
+        changed=step.interrupted,
     )
 
 
