@@ -77,8 +77,8 @@ def parse_place(text: str) -> Place:
         else:
             steps.append(_unquoted(match["key"]))
         at = match.end()
-    if len(steps) > MAX_STEPS or any(isinstance(step, int) and step > MAX_INDEX for step in steps):
-        raise ValueError(f"path {text!r} may have {MAX_STEPS} steps, and no index above {MAX_INDEX}")
+    if len(steps) > MAX_STEPS or sum(step for step in steps if isinstance(step, int)) > MAX_INDEX:
+        raise ValueError(f"path {text!r} may have {MAX_STEPS} steps, and indexes that add up to {MAX_INDEX}")
     if steps and isinstance(steps[-1], Item | Guard):
         raise ValueError(f"path {text!r} leads to an object: add the key of the value, as in {text}.value")
     return tuple(steps)

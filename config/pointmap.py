@@ -86,6 +86,7 @@ DOUBLE_POINT = "0=unknown|1=open|2=closed|3=unknown"
 MAX_POINTS = 100_000
 MAX_CELL = 4096
 MAX_PROBLEMS = 100
+UNCHECKED = "the rest of the point map was not checked"
 
 _REQUIRED = ("device", "field", "topic")
 _ENTRY = re.compile(r'\s*+("[^"]*+"|[^=|;,"]++)\s*+=([^=|;,]++)(?:[|;,]|$)')
@@ -140,7 +141,7 @@ def read_points(site: Site) -> tuple[Point, ...]:
         except ValueError as error:
             problems.append(f"{where}: {row.device:.200}: {error}")
     if len(problems) >= MAX_PROBLEMS:
-        problems[MAX_PROBLEMS:] = ["the rest of the point map was not checked"]
+        problems[MAX_PROBLEMS:] = [UNCHECKED]
     if problems:
         raise InputError(*problems)
     return tuple(points)

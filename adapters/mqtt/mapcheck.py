@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, islice
 
 from ssr.adapters.mqtt.assembler import report_field
 from ssr.adapters.mqtt.devices import (
@@ -26,6 +27,7 @@ from ssr.config.pointmap import (
     OUTAGE,
     POSITIONS,
     TARGETS,
+    UNCHECKED,
     VERBS,
     WHOLE,
     Point,
@@ -33,6 +35,9 @@ from ssr.config.pointmap import (
     with_phases,
 )
 from ssr.formulation.feeder.feeder import Feeder
+
+MAX_COMMAND_POINTS = 100
+"""Of one device. A generator has ten fields to write."""
 
 _FLOWS = with_phases("amps", "kw", "kvar")
 _SWITCH = (*POSITIONS, "fault_seen", "lockout", "local", "hot_line", *TARGETS, *_FLOWS)
@@ -61,17 +66,18 @@ def checked_points(feeder: Feeder) -> tuple[Point, ...]:
         return ()
     points = read_points(feeder.site)
     kinds = device_kinds(feeder)
-    problems = [
-        *_strangers(points, feeder, kinds),
-        *_repeats(points),
-        *_phases(points, feeder, kinds),
-        *_shared(points),
-        *contradictions(points),
-        *(_unwritable(points, feeder.site.name) if gateway.codec == "mapped" else _split(points, kinds)),
-        *(f"{gateway.points or feeder.site.origin}: {gap}" for gap in _gaps(points, feeder, kinds)),
-    ]
-    if len(problems) > MAX_PROBLEMS:
-        problems[MAX_PROBLEMS:] = [f"and {len(problems) - MAX_PROBLEMS} more problems in the point map"]
+    found = chain(
+        _strangers(points, feeder, kinds),
+        _repeats(points),
+        _phases(points, feeder, kinds),
+        _shared(points),
+        contradictions(points),
+        _unwritable(points, feeder.site.name) if gateway.codec == "mapped" else _split(points, kinds),
+        (f"{gateway.points or feeder.site.origin}: {gap}" for gap in _gaps(points, feeder, kinds)),
+    )
+    problems = list(islice(found, MAX_PROBLEMS))
+    if next(found, None):
+        problems.append(UNCHECKED)
     if problems:
         raise InputError(*problems)
     return points
@@ -163,20 +169,33 @@ def _guards(place: Place) -> dict[object, object]:
 def _unwritable(points: Sequence[Point], site: str) -> Iterator[str]:
     """Build each command's payload once, so that a clash shows now and not in an outage."""
     status_topics = {point.topic for point in points if not point.command}
-    payloads: dict[tuple[str, str, str], object] = {}
+    commands: dict[str, list[Point]] = defaultdict(list)
     for point in points:
         if point.topic.startswith(f"ssr/{site}/"):
             yield f"{point.where}: the topics under ssr/{site}/ are the controller's own"
         elif point.command and point.topic in status_topics:
             yield f"{point.where}: {point.topic} also carries status, so a command would confirm itself"
         elif point.command:
-            try:
-                for verb in VERBS:
-                    if point.field != "action" or point.spell(verb) is not None:
-                        key = (point.device, point.topic, verb)
-                        payloads[key] = put(payloads.get(key), point.place, point.where)
-            except ValueError as error:
-                yield f"{point.where}: cannot write {point.path or 'a bare value'} to {point.topic}: {error}"
+            commands[point.device].append(point)
+    for device, own in commands.items():
+        if len(own) > MAX_COMMAND_POINTS:
+            too_many = f"{len(own)} command points, over the limit of {MAX_COMMAND_POINTS}"
+            yield f"{own[-1].where}: {device} has {too_many}"
+        else:
+            yield from _clashes(own)
+
+
+def _clashes(commands: Sequence[Point]) -> Iterator[str]:
+    payloads: dict[tuple[str, str], object] = {}
+    for point in commands:
+        try:
+            for verb in VERBS:
+                if point.field != "action" or point.spell(verb) is not None:
+                    payloads[point.topic, verb] = put(
+                        payloads.get((point.topic, verb)), point.place, point.where
+                    )
+        except ValueError as error:
+            yield f"{point.where}: cannot write {point.path or 'a bare value'} to {point.topic}: {error}"
 
 
 def _split(points: Sequence[Point], kinds: Mapping[str, Kind]) -> Iterator[str]:

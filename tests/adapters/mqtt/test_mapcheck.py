@@ -109,6 +109,7 @@ def test_points_that_may_be_shared(tmp_path):
         (row("line.cb1", "lockout", "", "v"), "must be one MQTT topic"),
         (row("line.cb1", "lockout", "ssr/yard/status"), "the controller's own"),
         (row("line.cb1", "lockout", "x", "a[1"), "cannot be read from '[1' on"),
+        (row("line.cb1", "command.id", "x", "[9999][9999]"), "indexes that add up to 9999"),
         (row("line.cb1", "lockout", "x", "a[id=1]"), "leads to an object"),
         (row("line.cb1", "lockout", "x", scale=2), "takes no scale"),
         (row("line.cb1", "lockout", "x", time="t"), "need a status with a path"),
@@ -179,6 +180,11 @@ def test_manual_switches_and_fixed_capacitors_need_no_points_and_take_no_command
         (tmp_path / "p.csv").write_text(f"{starter}{device},command.action,x\n")
         with pytest.raises(InputError, match=f"{device} has no command.action"):
             check_gateway(feeder)
+
+
+def test_a_device_has_a_limit_on_its_command_points(tmp_path):
+    rows = [row("line.cb1", "command.action", "x", f"[id={number}].v") for number in range(101)]
+    assert "line.cb1 has 101 command points, over the limit of 100" in problems(tmp_path, *rows)[0]
 
 
 def test_a_map_has_a_limit_on_its_rows_and_on_its_problems(tmp_path, monkeypatch):
