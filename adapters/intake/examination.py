@@ -12,7 +12,7 @@ from ssr.adapters.intake.report import survey
 from ssr.adapters.mqtt.codecs import check_gateway
 from ssr.adapters.mqtt.credentials import load_credentials
 from ssr.adapters.opendss.compiling import thread_engine
-from ssr.adapters.opendss.script import MAX_BYTES
+from ssr.adapters.opendss.model_files import MAX_BYTES
 from ssr.adapters.sites import open_site
 from ssr.config.errors import InputError
 from ssr.config.forecast import SolarProfile, read_forecast

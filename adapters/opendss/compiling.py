@@ -117,7 +117,9 @@ def load_model(path: Path, engine: Engine) -> Loaded:
             raise InputError(
                 *(f"{path}: {doubt}" for doubt in script.doubts[:_MOST_NAMED]), *causes
             ) from None
-    return Loaded(tuple(script.files), script.notes, script.doubts, frozenset(protection), frozenset(unrated))
+    return Loaded(
+        tuple(script.files.read), script.notes, script.doubts, frozenset(protection), frozenset(unrated)
+    )
 
 
 def each(engine: Engine, kind: str) -> Iterator[str]:

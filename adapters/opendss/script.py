@@ -4,30 +4,24 @@ OpenDSS still parses every definition. We only follow the files, because its own
 and encoding, and leave out the commands that would write, draw or run through time.
 """
 
-import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from dss import DSSException
 
 from ssr.adapters.opendss import syntax
+from ssr.adapters.opendss.model_files import MissingFileError, ModelFiles, PastBoundError
 from ssr.config.errors import InputError
-from ssr.config.text import find_file, read_text
 
 Engine = Any
 """An OpenDSSDirect context; the library ships no usable type information."""
 
 MAX_NODES = 250_000
-MAX_BYTES = 128 << 20
-"""Of all the scripts together, and of each data file."""
-MAX_DEPTH = 50
-MAX_REPEATS, MAX_REPEATED_BYTES = 5000, 8 << 20
-"""Of files that are read again: a few that each redirect twice to the next would otherwise take years."""
 _MOST_SOLVES = 100
 """A script that steps through time by hand has thousands. The model is solved at the end in any case."""
 _MOST_ITERATIONS = 500
@@ -59,10 +53,8 @@ _OUTPUT_OPTIONS = frozenset(
     }
 )
 _DEFINITION = re.compile(r"new\s|~", re.IGNORECASE)
-_DATA_FILE = re.compile(
-    r"""\b(?P<key>file|(?:csv|pqcsv|sng|dbl)[file]*)\s*=\s*(?P<name>"[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*]|[^\s,)\]}"']+)""",
-    re.IGNORECASE,
-)
+_LIBRARY = re.compile(r"(?:\w*(?:code|shape|curve|data)|spectrum|linespacing|linegeometry)\.")
+"""The classes that are no part of the circuit. Defining one of these again only ever edits it."""
 _ACTION = re.compile(r"""(?<=[\s,.~])a(?:c|ct|cti|ctio|ction)?\s*=\s*["']?([oc])\w*["']?""", re.IGNORECASE)
 _USE_ACTUAL = re.compile(r"\buse\w*\s*=\s*[^\s,]+", re.IGNORECASE)
 _NO_INVERSE = 183
@@ -71,29 +63,17 @@ _MOST_PROBLEMS = 10
 _GUARD_EVERY = 100_000
 
 
-class _Stop(Exception):
-    """There is no use in reading further."""
-
-
-class _MissingFile(InputError):
-    """The script names a file that is not there."""
-
-
 class Script:
     def __init__(
         self, engine: Engine, scratch: Path, solve: Callable[[], object], mend: Callable[[], list[str]]
     ) -> None:
         """`solve` stands in for the script's `Solve`. `mend` gives ideal lines an impedance, and says so."""
-        self._engine, self._scratch, self._solve, self._mend = engine, scratch, solve, mend
+        self._engine, self._solve, self._mend = engine, solve, mend
         self._nodes: set[str] = set()
         executive = engine.Executive
         self._commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
         self._options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
-        self._reading: list[Path] = []
-        self._seen: set[Path] = set()
-        self._bytes = self._repeats = self._repeated_bytes = self._solves = 0
-        self._folder = Path()
-        self._where = ""
+        self._solves = 0
         self._count, self._next_guard = 0, _GUARD_EVERY
         self._problems: list[str] = []
         self._defined: Counter[str] = Counter()
@@ -103,61 +83,44 @@ class Script:
         self.notes: list[str] = []
         self.doubts: list[str] = []
         """What OpenDSS takes as it is written, though something else was probably meant."""
-        self.files: dict[Path, None] = {}
-        """In the order in which they were first read."""
+        self.files = ModelFiles(scratch, self._substitute, self.notes)
+
+    @property
+    def _where(self) -> str:
+        return self.files.where
 
     def run(self, path: Path) -> None:
         """Goes on past a bad line, so as to report the next ones with it."""
-        with suppress(_Stop):
+        try:
             self._read(path)
             self._check_size()
             self._account_for_shapes()
+        except PastBoundError as bound:
+            self._problems.append(str(bound))
         if self._problems:
             raise InputError(*self._problems)
 
     def _read(self, path: Path) -> None:
-        if (real := Path(os.path.realpath(path))) in self._reading:
-            raise InputError(f"{self._where}: {path.name} redirects to itself, directly or through others")
-        text = read_text(path, MAX_BYTES)
-        self._reading.append(real)
-        self._folder = path.parent
-        self.files[path] = None
-        self._count_text(real, text)
-        for number, line in syntax.command_lines(text):
-            self._where = f"{path}, line {number}"
-            try:
-                self._execute(line)
-            except DSSException as error:
-                self._report(f"{self._where}: {engine_message(error)}")
-            except InputError as error:
-                self._report(*error.problems)
-        self._reading.pop()
+        with self.files.script(path) as (text, first):
+            self._count_nodes(text if first else "")
+            for number, line in syntax.command_lines(text):
+                self.files.where = f"{path}, line {number}"
+                try:
+                    self._execute(line)
+                except DSSException as error:
+                    self._report(f"{self._where}: {engine_message(error)}")
+                except InputError as error:
+                    self._report(*error.problems)
 
     def _report(self, *problems: str) -> None:
         self._problems += problems
         if len(self._problems) >= _MOST_PROBLEMS:
-            self._problems.append(
+            raise PastBoundError(
                 f"{self._where}: stopped reading here; later errors may follow from the first"
             )
-            raise _Stop
 
-    def _count_text(self, real: Path, text: str) -> None:
-        """A model whose text alone shows that it is too large need not be compiled to be refused."""
-        if len(self._reading) > MAX_DEPTH:
-            self._refuse(f"{self._where}: redirects are nested more than {MAX_DEPTH} deep, the limit")
-        if real in self._seen:
-            self._repeats += 1
-            self._repeated_bytes += len(text)
-            if self._repeats > MAX_REPEATS or self._repeated_bytes > MAX_REPEATED_BYTES:
-                self._refuse(
-                    f"{self._where}: the model redirects to the same files over and over; the limit is "
-                    f"{MAX_REPEATS:,} repeats, or {MAX_REPEATED_BYTES >> 20} MiB of them"
-                )
-            return
-        self._seen.add(real)
-        self._bytes += len(text)
-        if self._bytes > MAX_BYTES:
-            self._refuse(f"{self._where}: the model's scripts pass {MAX_BYTES >> 20} MiB in all, the limit")
+    def _count_nodes(self, text: str) -> None:
+        """A model whose text alone shows too many need not be compiled to be refused."""
         for _, line in syntax.command_lines(text):
             self._nodes.update(syntax.nodes_named(line.lower().partition("!")[0]))
             if len(self._nodes) > MAX_NODES:
@@ -170,12 +133,8 @@ class Script:
                 self._refuse_size()
 
     def _refuse_size(self) -> None:
-        entry = next(iter(self.files))
-        self._refuse(f"{entry}: has more than {MAX_NODES:,} nodes, the limit; model fewer feeders")
-
-    def _refuse(self, problem: str) -> NoReturn:
-        self._problems.append(problem)
-        raise _Stop
+        entry = next(iter(self.files.read))
+        raise PastBoundError(f"{entry}: has more than {MAX_NODES:,} nodes, the limit; model fewer feeders")
 
     def _execute(self, line: str) -> None:
         self._count += 1
@@ -185,16 +144,16 @@ class Script:
         (key, word), *arguments = list(self._words(line)) or [("", "")]
         command = "" if key else syntax.expand(word, self._commands)
         if command in ("redirect", "compile"):
-            folder = self._folder
-            self._read(self._named_file(line, arguments))
+            folder = self.files.folder
+            self._read(self.files.named_by(line, arguments))
             if command == "redirect":
-                self._folder = folder
+                self.files.folder = folder
         elif self._problems and command in self._commands and command not in _EDITS:
             return
         elif command in ("buscoords", "latlongcoords"):
             self._read_coordinates(command, line, arguments)
         elif command == "cd":
-            self._change_folder(arguments[0][1] if arguments else ".")
+            self.files.change_folder(arguments[0][1] if arguments else ".")
         elif command in ("set", "solve", "solveall"):
             self._set(arguments)
             if command != "set" and self._solves < _MOST_SOLVES:
@@ -238,11 +197,13 @@ class Script:
             if count > 3 and key.startswith("ph") and self._edits("load", line):
                 most = 3
             if count > most:
-                self._refuse(
+                raise PastBoundError(
                     f"{self._where}: {self._subject(line)}: {key}={count:g} is over {most:,}, the limit"
                 )
         if syntax.has_negative_node(text):
-            self._refuse(f"{self._where}: {self._subject(line)}: a bus's node numbers cannot be negative")
+            raise PastBoundError(
+                f"{self._where}: {self._subject(line)}: a bus's node numbers cannot be negative"
+            )
 
     def _send(self, line: str) -> None:
         if "fuse" in line.lower() or line[0] in "~mM":
@@ -251,11 +212,11 @@ class Script:
             # With no data behind it, a later `npts` would have the engine read past the end of the shape.
             line = _bare_shape(line)
         try:
-            self._engine.Text.Command(_folded(self._with_data_files(line)))
-        except _MissingFile as missing:
+            self._engine.Text.Command(syntax.folded(self.files.with_data_files(line)))
+        except MissingFileError as missing:
             if not (name := self._edits("loadshape", line)):
                 raise
-            self._engine.Text.Command(_folded(_bare_shape(line)))
+            self._engine.Text.Command(syntax.folded(_bare_shape(line)))
             self._empty_shapes[name] = str(missing)
 
     def _subject(self, line: str) -> str:
@@ -302,7 +263,7 @@ class Script:
         name = "".join(value.lower() for _, value in islice(self._words(line), 1, 2))
         plain = "." in name and "@" not in name and not name.startswith(("circuit.", "vsource."))
         self._defined[name] += 1
-        if plain and self._duplicates_allowed and self._defined[name] > 1:
+        if plain and self._duplicates_allowed and self._defined[name] > 1 and not _LIBRARY.match(name):
             # Both are in the circuit, and a plan must be able to tell them apart.
             own = f"{name}-{self._defined[name]}"
             self.notes.append(f"{name}: is defined more than once, so a later one is called {own}")
@@ -323,7 +284,7 @@ class Script:
         for key, value in arguments:
             option = syntax.expand(key, self._options)
             if option == "datapath":
-                self._change_folder(value)
+                self.files.change_folder(value)
             elif option in _TIME_OPTIONS or not key:
                 if option in ("mode", "year") and not value.lower().startswith(("s", "0")):
                     self.notes.append(f"{self._where}: {option}={value} is ignored; we solve one snapshot")
@@ -338,63 +299,15 @@ class Script:
                 text = value if re.fullmatch(r"[\w.+-]+", value) else quoted(value)
                 self._send(f"set {key}={text}")
 
-    def _change_folder(self, name: str) -> None:
-        """A folder that exists only on the author's machine is taken to be the script's own."""
-        self._folder = find_file(self._folder, self._substitute(name)) or self._folder
-
     def _read_coordinates(self, command: str, line: str, arguments: list[tuple[str, str]]) -> None:
         self._check_size()
         try:
-            copy = self._as_utf8(self._named_file(line, arguments))
+            copy = self.files.as_utf8(self.files.named_by(line, arguments))
             self._engine.Text.Command(f"{command} {quoted(str(copy))}")
         except InputError as error:
             self.notes.append(f"{error}; the drawing does without these coordinates")
         except DSSException as error:
             self.notes.append(f"{self._where}: some coordinates were not read: {engine_message(error)}")
-
-    def _with_data_files(self, line: str) -> str:
-        lower = line.lower()
-        if not ("file" in lower or "csv" in lower or "sng" in lower or "dbl" in lower):
-            return line
-        return _DATA_FILE.sub(self._data_file, syntax.uncommented(line))
-
-    def _data_file(self, match: re.Match[str]) -> str:
-        """The engine's own folder is the scratch one, so a bare name there is safe inside any quotes."""
-        path = self._find(match["name"].strip("\"'()[]"))
-        if match["key"].lower().startswith(("sng", "dbl")):
-            copy = self._scratch / f"{self._count}-{match.start()}.bin"
-            copy.symlink_to(path.absolute())
-            self.files[path] = None
-        else:
-            copy = self._as_utf8(path, f"{self._count}-{match.start()}.txt")
-        return f"{match['key']}={copy.name}"
-
-    def _as_utf8(self, path: Path, name: str = "coordinates.txt") -> Path:
-        copy = self._scratch / name
-        copy.write_text(_folded(read_text(path, MAX_BYTES)), encoding="utf-8")
-        self.files[path] = None
-        return copy
-
-    def _named_file(self, line: str, arguments: list[tuple[str, str]]) -> Path:
-        if not arguments:
-            raise InputError(f"{self._where}: '{line}' names no file")
-        with_spaces = syntax.uncommented(line).split(maxsplit=1)[-1].strip()
-        whole = find_file(self._folder, with_spaces) if len(arguments) > 1 else None
-        return whole or self._find(arguments[0][1])
-
-    def _find(self, name: str) -> Path:
-        name = self._substitute(name)
-        candidates = [name, f"{name}.dss"]
-        if re.match(r"[A-Za-z]:|[\\/]", name):
-            # An absolute path from the author's machine: the model has since been moved, whole.
-            parts = re.split(r"[\\/]+", name)
-            candidates += ["/".join(parts[start:]) for start in range(1, len(parts))]
-        for index, candidate in enumerate(candidates):
-            if (found := find_file(self._folder, candidate)) and found.is_file():
-                if index > 1:
-                    self.notes.append(f"{self._where}: {name} does not exist; read {found} in its place")
-                return found
-        raise _MissingFile(f"{self._where}: file not found: {name}")
 
     def _substitute(self, name: str) -> str:
         """Expand a script variable, set by `var @name=value`."""
@@ -422,8 +335,3 @@ def _bare_shape(line: str) -> str:
     return " ".join(
         [head[0] if head else "~", "npts=1 mult=[1]", *_USE_ACTUAL.findall(syntax.uncommented(line))]
     )
-
-
-def _folded(text: str) -> str:
-    """How the engine ignores the case of an accented letter depends on the locale, so leave it none."""
-    return text if text.isascii() else text.lower()

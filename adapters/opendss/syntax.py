@@ -90,3 +90,8 @@ def _is_grouped(key: str, items: list[str]) -> bool:
     """In a list, commas alone may well part the values: `kvas=[500,500]`. Not so `[1,500 1,500]`."""
     grouped = [item for item in items if _THOUSANDS.fullmatch(item.rstrip(","))]
     return bool(grouped) and (key in _ONE_NUMBER or 1 < len(items) < 5 or ",0" in grouped[0])
+
+
+def folded(text: str) -> str:
+    """How the engine ignores the case of an accented letter depends on the locale, so leave it none."""
+    return text if text.isascii() else text.lower()

@@ -7,7 +7,7 @@ from unittest import mock
 
 import opendssdirect
 
-from ssr.adapters.opendss import script
+from ssr.adapters.opendss import model_files, script
 from ssr.config.errors import InputError
 from ssr.config.text import find_file
 
@@ -69,7 +69,7 @@ def checker(folder):
         recorder = Recorder(engine)
         with (
             tempfile.TemporaryDirectory() as scratch,
-            mock.patch.object(script, "find_file", _within),
+            mock.patch.object(model_files, "find_file", _within),
             suppress(InputError),
         ):
             script.Script(recorder, Path(scratch), lambda: None, list).run(folder / "main.dss")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ssr.adapters.opendss import compiling, script
+from ssr.adapters.opendss import compiling, script, syntax
 from ssr.adapters.sites import open_site
 from ssr.config.errors import InputError
 from tests.adapters.opendss.models import (
@@ -194,7 +194,7 @@ def test_estimate_allocates_the_loads(tmp_path):
 def test_the_engine_is_never_given_a_fuses_action(action, closed, tmp_path, monkeypatch):
     """It would corrupt the heap, and the process would die some time later."""
     sent = []
-    monkeypatch.setattr(script, "_folded", lambda line: sent.append(line) or line)
+    monkeypatch.setattr(syntax, "folded", lambda line: sent.append(line) or line)
     network = opened(tmp_path, f"new fuse.f monitoredobj=line.s1{action}")[0].network
     assert not any("act" in line.lower() for line in sent)
     assert next(branch.closed for branch in network.branches if branch.name == "line.s1") == closed
@@ -315,7 +315,9 @@ def test_a_line_of_no_impedance_conducts(ideal, bases, tmp_path):
 
 
 def test_duplicates_that_the_model_allows_are_all_kept(tmp_path):
-    feeder, _ = opened(tmp_path, "set allowduplicates=yes\nNew Load.A bus1=b kv=12.47\n~ kw=30")
+    codes = "new linecode.k normamps=1\nnew linecode.k normamps=90\nline.head.linecode=k"
+    feeder, _ = opened(tmp_path, f"set allowduplicates=yes\nNew Load.A bus1=b kv=12.47\n~ kw=30\n{codes}")
+    assert feeder.network.branches[0].rating_a[0] == 90
     assert {s.name: s.kva.real for s in feeder.network.shunts} == {
         "load.a": 300,
         "load.c": 200,
