@@ -1,6 +1,6 @@
 """Flow through a switch that says open, or out of a substation that says dead."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 from ssr.controller.demand.flows import Flows
 from ssr.controller.state.context import State
@@ -25,14 +25,12 @@ class Contradictions:
     def follow(self) -> None:
         state, found = self._state, {}
         self.undecided = False
-        metered = self._flows.loading().keys() - self._flows.stuck()
-        watched = (*state.feeder.substations, *sorted(metered & state.feeder.switches.keys()))
-        for device in watched if metered else ():
-            said = state.reading(device)
-            if said is None or said.value:
+        metered = self._flows.devices
+        for device in sorted(metered | state.feeder.substations.keys()) if metered else ():
+            if (said := state.reading(device)) is None or said.value:
                 continue
             for witness in self._witnesses(device, metered):
-                if (flow := self._current(witness)) is None:
+                if (flow := self._current(witness)) is None or witness in self._flows.stuck():
                     continue
                 if flow.at >= said.since or (flow.standing and state.now >= said.since + state.moment_s):
                     says = "open" if device in state.feeder.switches else "dead"
@@ -42,7 +40,7 @@ class Contradictions:
                     self.undecided = True
         state.builder.contradict(found)
 
-    def _witnesses(self, device: str, metered: set[str]) -> Iterator[str]:
+    def _witnesses(self, device: str, metered: Set[str]) -> Iterator[str]:
         """The device itself, and for a substation the first meter on each feeder that has no other source."""
         state, grid, status = self._state, self._state.grid, self._state.status
         if device in metered:
@@ -50,7 +48,7 @@ class Contradictions:
         if device in state.feeder.substations:
             tree = grid.tree({device: state.feeder.substations[device]}, status.closed)
             if all(status.energised.get(block, device) == device for block in tree.leaves):
-                meters = metered.intersection(tree.enters) - {device}
+                meters = (tree.enters.keys() & metered) - {device}
                 yield from (name for name in sorted(meters) if meters.isdisjoint(tree.above(name)))
 
     def _current(self, device: str) -> Reading | None:

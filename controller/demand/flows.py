@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from statistics import fmean, median
 
@@ -49,6 +49,11 @@ class Flows:
         self._seen: FeederStatus | None = None
         self._last_spell: Measurement | None = None
         self._planned_on: Measurement | None = None
+
+    @property
+    def devices(self) -> Set[str]:
+        """Those that have ever reported a flow."""
+        return self._series.keys()
 
     @property
     def are_reported(self) -> bool:
@@ -147,10 +152,10 @@ class Flows:
 
     def _end_spell(self, darkened: frozenset[str]) -> None:
         state, memory = self._state, self._memory
-        end = state.now - state.moment_s
-        if self._stood and (
-            flows := self._over(end - 2 * state.control.step_s, end, 2 * SAMPLES_A_STEP, _mean)
-        ):
+        # The fault itself comes before the switching, and a recloser's shot carries nothing else.
+        end, step_s = state.now - min(state.moment_s, state.control.step_s / 4), state.control.step_s
+        lasted = state.now > self._began + state.moment_s
+        if self._stood and lasted and (flows := self._over(end - 2 * step_s, end, 2 * SAMPLES_A_STEP, _mean)):
             self._last_spell = replace(self._stood, flows=flows)
         if darkened and self._last_spell:
             # What went dark in a spell too short to measure keeps the figure that it has.

@@ -212,7 +212,8 @@ class Requests:
         if element in self._state.status.lockouts - memory.explained:
             parts.positions.accept_lockout(element)
             return f"the lockout of {element} is accepted"
-        if element in memory.by_others:
+        left_by_us = frozenset[str]() if memory.outage else memory.abnormal - memory.accepted
+        if element in memory.by_others | (self._state.feeder.switches.keys() & left_by_us):
             parts.positions.accept(element)
             return f"the position of {element} is accepted"
         if element in self._state.feeder.switches and element not in memory.reported:

@@ -205,6 +205,10 @@ class Viewer:
     def _otherwise(self, mode: Mode, halt: str | None, activity: Activity, detail: str) -> Reason:
         """Why load that could be restored is not, yet."""
         cycles, rejection = self._parts.cycles, self._state.memory.rejection
+        if activity == "listening":
+            return Reason(
+                "halted" if self._parts.poll.link_fault else "in_progress", "", detail.removesuffix(".")
+            )
         if mode == "off":
             return Reason("mode_off", "", "The mode is off")
         if activity == "awaiting_approval" and (offer := cycles.approvals.awaited):
@@ -222,7 +226,7 @@ class Viewer:
         plan = offer.plan if offer and offer.cycle.news == state.news else None
         key = (state.revision, supply.served_kw, id(plan), otherwise)
         if self._explained[0] != key:
-            self._explained = key, unserved(state, supply, plan, otherwise)
+            self._explained = key, unserved(state, supply, plan, otherwise, self._parts.poll.done)
         return self._explained[1]
 
     def _unit(self, name: str) -> UnitView:

@@ -81,12 +81,17 @@ class Group:
         return {**words, "kw": round(self.kw, 3), "blocks": list(self.blocks)}
 
 
-def unserved(state: State, supply: SupplyHistory, plan: Plan | None, otherwise: Reason) -> tuple[Group, ...]:
-    """`otherwise` is the reason for load that nothing bars, and that the plan does not leave out."""
+def unserved(
+    state: State, supply: SupplyHistory, plan: Plan | None, otherwise: Reason, heard: bool
+) -> tuple[Group, ...]:
+    """`otherwise` is the reason for load that nothing bars, and that the plan does not leave out.
+
+    Until the field has been `heard`, it is the reason for all.
+    """
     explainer = _Explainer(state, supply.fuse_of, {left.load: left for left in plan.unserved} if plan else {})
     loads: dict[tuple[str, str], list[tuple[float, str, str]]] = defaultdict(list)
     for load, kw in supply.unserved():
-        kind, element, text = explainer.reason(load) or otherwise
+        kind, element, text = (explainer.reason(load) if heard else None) or otherwise
         loads[kind, element].append((kw, text, load))
     groups = [
         Group(

@@ -49,10 +49,22 @@ def test_a_dark_zone_keeps_its_flow_from_before_the_fault_through_a_restart():
 def test_the_flow_from_before_is_the_average_of_two_steps():
     bench = flowing("advisory")
     carry(bench, {"line.bc": 20.0})
-    bench.run(STEP_S + 5)  # The last five seconds, those of the gathering, are left out.
+    bench.run(STEP_S * 1.25)  # The last quarter of a step is left out.
     trip(bench)
     bench.run(10)
     assert bench.request.snapshot.measured_before[0].flows["line.bc"].amps[0] == pytest.approx(17, abs=0.5)
+
+
+def test_a_reclosers_shots_are_not_demand():
+    bench = flowing("advisory")
+    for closed in (False, True):
+        bench.set("line.ab", closed=closed, fault_seen=True, amps=(2000.0 * closed,))
+        for name in bench.feeder.switches:
+            bench.set(name)
+        bench.run(4)
+    trip(bench)
+    bench.run(10)
+    assert {each.flows["line.ab"].amps for each in bench.request.snapshot.measured_before} == {(23.0,)}
 
 
 def test_with_scada_off_the_planner_is_given_no_flows():

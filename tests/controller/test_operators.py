@@ -215,3 +215,11 @@ def test_a_manual_switch_entered_open_under_load_holds_its_section():
     assert bench.ask("position", element="line.bc", closed=False).ok
     bench.run(30)
     assert not bench.sent and set(bench.view.holds) == {"bus.c"}
+
+
+def test_a_transfer_that_an_outage_left_can_be_accepted_as_normal():
+    bench = proposing("automatic")
+    bench.outage("bus.b", faulted=False)
+    bench.run(30)
+    assert bench.ask("reset", element="line.tie").ok
+    assert "already in its normal" in bench.ask("return").text
