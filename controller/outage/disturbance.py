@@ -9,6 +9,8 @@ from ssr.controller.state.context import State
 from ssr.controller.state.topology import Tree
 
 NEARLY_ALL = 0.8
+OUT_OF_ORDER_S = 1.0
+"""The time stamps of two devices may be this far apart, so that a cause seems to follow its effect."""
 
 
 def settled_sources(state: State) -> list[str]:
@@ -35,6 +37,7 @@ class Disturbance:
         self.tree = settled_tree(state, self.sources)
         switches = filter(state.was_closed, sorted(state.feeder.switches))
         seen = [*self.failed, *filter(self._status.is_open, switches)]
+        seen += self._reclosed_dead(seen)
         self.late = self._late_indicators(seen)
         """By the id of an earlier opening: the indicators that have now lit in what it left dark."""
         self.opened = {name: self.time_of(name) for name in (*seen, *self._unseen_trips(seen, stopped))}
@@ -93,6 +96,17 @@ class Disturbance:
         began = min((*memory.opened_at.values(), *self.lit.values()), default=math.inf) - self._state.moment_s
         formers = (name for name, unit in self._state.feeder.units.items() if unit.spec.black_start)
         return [n for n in formers if n not in memory.running and memory.moved_at.get(n, -math.inf) >= began]
+
+    def _reclosed_dead(self, opened: list[str]) -> list[str]:
+        """A reclose shows that a fault has passed only if there was voltage to try it with."""
+        state, found = self._state, []
+        for name in sorted(
+            self._memory.opened_at.keys() & self._status.closed & state.feeder.switches.keys()
+        ):
+            cut_at = [self.time_of(feed) for feed in self.tree.above(name) if feed in opened]
+            if cut_at and (reclosed := state.reading(name)) and reclosed.since > min(cut_at) - OUT_OF_ORDER_S:
+                found.append(name)
+        return found
 
     def _lit_elsewhere(self, opened: Iterable[str]) -> dict[str, float]:
         behind = {feed for name in filter(self.cuts_off, opened) for feed in self.tree.feeds_from(name)}

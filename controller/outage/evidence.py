@@ -8,7 +8,7 @@ from typing import Literal
 
 from ssr.controller.events import TripCause
 from ssr.controller.outage.causes import RECLOSING_S, Rule, rule_for
-from ssr.controller.outage.disturbance import Disturbance
+from ssr.controller.outage.disturbance import OUT_OF_ORDER_S, Disturbance
 from ssr.controller.outage.indicators import Indicators
 from ssr.controller.state.context import State
 from ssr.controller.state.persistent import Evidence
@@ -107,7 +107,8 @@ class _Switch(_Device):
 
     def finding(self) -> Finding:
         state, disturbance, device, common = self._state, self._disturbance, self._device, self._common()
-        lit, lockout = self._lit(), state.telemetry.value(device, "lockout")
+        lit = self._lit()
+        lockout = None if device in state.status.closed else state.telemetry.value(device, "lockout")
         others = (head for head in disturbance.heads if head in state.feeder.switches)
         evidence = replace(
             common,
@@ -218,7 +219,7 @@ class _Switch(_Device):
         between = (state.feeder.blocks[disturbance.tree.enters[feed]] for feed in self._path[1:-1])
         if self._source not in disturbance.failed or any(block.load_kw for block in between):
             return False
-        return not disturbance.came_first(self._device, self._source, state.settle_s)
+        return not disturbance.came_first(self._device, self._source, OUT_OF_ORDER_S)
 
     def _dead_side(self, lockout: bool | None) -> set[int]:
         """It had no source. A crew would work on the side that it normally feeds; a fault, on either."""

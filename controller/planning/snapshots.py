@@ -159,6 +159,7 @@ class Snapshots:
             },
             dark_s=dark_s,
             back_s=back_s,
+            controls=self.controls,
             sun=float(np.interp(0.0, [at for at, _ in sun], [share for _, share in sun])) if sun else None,
         )
 

@@ -224,8 +224,8 @@ class Commands:
         self.forget(intent.action.device)
         state.telemetry.forgive_moves(device)
         match action.action:
-            case "open" if intent.open_phase:
-                pass  # Protection began this opening, so it is given a cause as any other.
+            case "open" if self._reports.shows_protection(intent):
+                pass  # It is given a cause, as any other opening that was not ours.
             case "open" | "close":
                 self._positions.take({device: action.action == "close"})
             case "start":

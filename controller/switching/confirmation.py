@@ -45,6 +45,19 @@ class Confirmation:
         new_cause = self._value(device, "trip_cause") not in (None, intent.trip_cause)
         return intent.action.action == "close" and bool(seen or lockout or new_cause)
 
+    def shows_protection(self, intent: Intent) -> bool:
+        """Whether a relay, and not our command, may have opened it.
+
+        Some reclosers show lockout whenever they are opened, so that counts only if we lost sight of it.
+        """
+        device = intent.action.device
+        unwatched = intent.state != "in_flight" or not intent.tries
+        lockout = (
+            unwatched and self._value(device, "lockout") and self._value(device, "fault_seen") is not False
+        )
+        new_cause = self._value(device, "trip_cause") not in (None, "manual", intent.trip_cause)
+        return bool(intent.open_phase or lockout or new_cause)
+
     def may_hide_trip(self, intent: Intent) -> bool:
         """One that showed lockout before looks the same after a trip, unless its report rules that out."""
         device = intent.action.device
