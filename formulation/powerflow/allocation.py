@@ -144,7 +144,7 @@ class Allocation:
         cells = zones.by_cell(own_way) + 1e-12
         scaled = change.real / cells.real
         turned = (change.imag - scaled * cells.imag) / cells.real
-        after = before + own_way * zones.by_leg(scaled + 0j) + 1j * self._weights * zones.by_leg(turned)
+        after = before + own_way * zones.by_leg(scaled) + 1j * self._weights * zones.by_leg(turned)
         nominal = np.abs(circuit.leg_va)
         kw = np.clip(after.real, SCALES[0] * circuit.leg_va.real, SCALES[1] * nominal)
         most_kvar = 2 * np.maximum(kw, nominal)

@@ -84,4 +84,6 @@ def unexplained(circuit: Circuit, point: OperatingPoint, solved: Solved) -> Comp
     """By node: the current by which OpenDSS's loads differ from ours, as an exponential one does."""
     nodal = Nodal(circuit, point, solved.taps, solved.scale)
     amps = nodal.mismatch(circuit.leg_va * solved.scale[circuit.leg_shunt], solved.v)
-    return amps * (abs(circuit.legs).sum(axis=0) > 0) * ~np.isin(np.arange(circuit.nodes), nodal.held_nodes)
+    loaded = abs(circuit.legs).sum(axis=0) > 0
+    loaded[nodal.held_nodes] = False
+    return np.where(loaded, amps, 0)

@@ -59,7 +59,7 @@ class Zones:
         cell = (self._leg_zone * DIRECTIONS + self._leg_direction)[inside]
         return summed(by_leg[inside], cell, len(self) * DIRECTIONS).reshape(-1, DIRECTIONS)
 
-    def by_leg(self, by_cell: Complexes) -> Complexes:
+    def by_leg(self, by_cell: Floats) -> Floats:
         return np.where(self._leg_zone != NO_ZONE, by_cell[self._leg_zone, self._leg_direction], 0)
 
     def by_phase(self, by_cell: Complexes) -> Complexes:
