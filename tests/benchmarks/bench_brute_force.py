@@ -11,10 +11,16 @@ from tests.benchmarks.scorecard import Scorecard
 from tests.reference.grids import best_restoration, operations, three_feeders
 from tests.reference.trials import NEAR, Trial
 
+KINDS = {
+    "Live load left in place": lambda _: {},
+    "Live transfers": lambda _: {"control": {"live_transfers": True}},
+    "Models that break their own limits": lambda seed: {"flawed": True, "solar": seed % 2 == 1},
+}
 
-def compare(folder, seed, live_transfers):
+
+def compare(folder, seed, options):
     """The kW and operations of the plan and of the best, and what the plan breaks."""
-    case = three_feeders(folder, seed, control={"live_transfers": live_transfers})
+    case = three_feeders(folder, seed, **options)
     trial = Trial(case.site)
     plan, found = trial.run(case.faults, case.start)
     planned = plan.steps[-1].restored_kw, operations(trial.circuit, case.faults, plan.to_json())
@@ -24,7 +30,7 @@ def compare(folder, seed, live_transfers):
 def main(first=0, count=300):
     card, best_kw = Scorecard(), {}
     columns = (
-        "Live transfers",
+        "Kind",
         "Networks",
         "Hold",
         "Equal in load",
@@ -33,10 +39,10 @@ def main(first=0, count=300):
     )
     card.table("Against brute force", *columns)
     with tempfile.TemporaryDirectory() as folder:
-        for live_transfers in (False, True):
+        for kind, options in KINDS.items():
             held, less_load, more_operations = 0, [], []
             for seed in range(first, first + count):
-                (kw, moves), best, found = compare(Path(folder), seed, live_transfers)
+                (kw, moves), best, found = compare(Path(folder), seed, options(seed))
                 held += card.holds(f"seed {seed}", found) == "yes"
                 best_kw.setdefault(seed, []).append(best[0])
                 if kw < NEAR * best[0]:
@@ -45,12 +51,12 @@ def main(first=0, count=300):
                     more_operations.append(f"{seed}: {moves} for {best[1]} operations")
             equal = count - len(less_load)
             short = "; ".join(less_load + more_operations)
-            card.row(
-                "yes" if live_transfers else "no", count, held, equal, equal - len(more_operations), short
+            card.row(kind, count, held, equal, equal - len(more_operations), short)
+            card.expect(equal >= 0.99 * count, f"{kind}: 99 % of plans restore as much as the best")
+            card.expect(
+                len(more_operations) <= 0.01 * equal, f"{kind}: 99 % of those take no more operations"
             )
-            card.expect(equal >= 0.99 * count, "99 % of plans restore as much as the best")
-            card.expect(len(more_operations) <= 0.01 * equal, "99 % of those take no more operations")
-    helped = sum(live > fixed for fixed, live in best_kw.values())
+    helped = sum(live > fixed for fixed, live, _ in best_kw.values())
     print(f"\nLive transfers can restore more on {helped} networks.")
     card.finish()
 

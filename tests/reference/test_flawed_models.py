@@ -2,8 +2,9 @@
 
 import pytest
 
+from ssr.formulation.powerflow.limits import broken_when_healthy
 from tests.needs import ROOT
-from tests.reference.grids import best_restoration, three_feeders
+from tests.reference.grids import three_feeders
 from tests.reference.replay import Replay
 from tests.reference.trials import Trial
 
@@ -46,9 +47,9 @@ def test_the_reason_for_dark_load_names_what_binds(case, words):
 def test_no_plan_on_the_grid_serves_less_than_isolation_alone_and_each_holds(tmp_path, seed, solar):
     case = three_feeders(tmp_path, seed, flawed=True, solar=solar)
     trial = Trial(case.site)
+    assert broken_when_healthy(trial.feeder)
     plan, found = trial.run(case.faults, case.start)
     assert found == []
     assert all(
         set(step.served) >= Replay(trial.circuit, case.faults, case.start).served for step in plan.steps
     )
-    assert plan.steps[-1].restored_kw >= 0.995 * best_restoration(trial.circuit, case.faults)[0]
