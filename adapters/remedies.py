@@ -25,4 +25,5 @@ def remedy(text: str, site: Sequence[str] = ("SITE",)) -> Remedy:
     if (found := _REQUEST.search(text)) is None:
         return Remedy(text, "", "")
     command = operate_command(site, *filter(None, found.groups()))
+    command += " SWITCH open|closed" * (found[0] == "`position`")
     return Remedy(text[: found.start()], command, text[found.end() :])

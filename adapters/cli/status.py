@@ -99,4 +99,4 @@ def _crew_lines(plan: Document, where: Sequence[str]) -> Iterator[str]:
     if actions := plan.get("crew_actions"):
         yield f"to serve {plan['crew_restored_kw']:,.0f} kW, in this order:"
         yield from (f"  {number}. {action_text(action)}" for number, action in enumerate(actions, 1))
-        yield f"Enter each move by hand: {operate_command(where, 'position', 'SWITCH')} open|closed"
+        yield f"Enter each move made by hand: {remedy('`position`', where).command}"
