@@ -5,8 +5,8 @@ import statistics
 import sys
 import time
 
+from ssr.formulation.estimation.estimate import Estimator
 from ssr.formulation.planner import Planner
-from ssr.formulation.powerflow.estimate import Estimator
 from ssr.formulation.rolling import opening_state
 from tests.benchmarks.scorecard import Scorecard
 from tests.formulation import truth

@@ -3,9 +3,9 @@
 import dataclasses
 
 from ssr.adapters.sites import open_site
+from ssr.formulation.estimation.estimate import Estimator
 from ssr.formulation.feeder.circuit import Circuit
 from ssr.formulation.powerflow.check import Checker
-from ssr.formulation.powerflow.estimate import Estimator
 from ssr.formulation.powerflow.limits import NetworkLimits
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.snapshot import Snapshot

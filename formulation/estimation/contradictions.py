@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssr.formulation.arrays import Floats
-from ssr.formulation.powerflow.zones import NO_ZONE, Zones
+from ssr.formulation.estimation.zones import NO_ZONE, Zones
 
 USUAL_LEVELS = (0.2, 3.0)
 """The range of the feeder's demand as a whole, as a multiple of the model's."""

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ssr.formulation.arrays import Bools, Complexes, Floats
+from ssr.formulation.estimation.contradictions import Balances, contradicted
+from ssr.formulation.estimation.readings import LEAST_AMPS, Readings, usable
+from ssr.formulation.estimation.zones import NO_ZONE, Balance, Zones
 from ssr.formulation.feeder.circuit import Circuit, summed, totals
-from ssr.formulation.powerflow.contradictions import Balances, contradicted
 from ssr.formulation.powerflow.loading import Loading
 from ssr.formulation.powerflow.nodal import Nodal
-from ssr.formulation.powerflow.readings import LEAST_AMPS, Readings, usable
-from ssr.formulation.powerflow.zones import NO_ZONE, Balance, Zones
 from ssr.formulation.state.operating_point import OperatingPoint, Solved
 from ssr.formulation.state.snapshot import Flow
 
