@@ -64,7 +64,6 @@ class Circuit:
         """A copy with the loads' phases and power factors, and the sources' voltages, as measured."""
         measured = copy(self)
         measured.conditions = conditions
-        measured.growth = 1 + self.feeder.site.limits.load_margin * self.mask(conditions.estimated)
         if conditions.leg_va is not None:
             measured.leg_va = conditions.leg_va
             measured._sort_power()
@@ -109,8 +108,6 @@ class Circuit:
         self.is_switchable = self.mask(self.feeder.switchable)
         self.shunt_bus = np.array([shunt.bus for shunt in shunts], np.int64)
         self.shunt_block = self.feeder.bus_block[self.shunt_bus]
-        self.growth = np.ones(len(shunts))
-        """By shunt: the multiple of its demand that a transfer on the grid allows for."""
         self.normally_on = np.array([shunt.closed for shunt in shunts], bool)
         kva = np.array([shunt.kva for shunt in shunts], complex)
         self.load_kw = kva.real * self.is_load

@@ -93,8 +93,18 @@ class Tree:
         return self.above(np.where(marked, values, 0), marked)
 
     def supplying(self, marked: Bools) -> Bools:
-        """By bus: whether power passes it on the way to a marked bus. Both sides of a loop carry some."""
-        passed: Bools = self.below(marked) > 0
+        """By bus: whether power passes it on the way to a marked bus."""
+        return self._with_loops(self.below(marked) > 0)
+
+    def detours(self, other: "Tree") -> Bools:
+        """By bus: whether power passes it on the way to a bus that it does not feed in `other`."""
+        passed = self.rerouted(other)
+        for entry in np.flatnonzero(passed & ~np.append(passed, False)[self.parent]).tolist():
+            passed[list(set(self.path(entry)) - set(other.path(entry)))] = True
+        return self._with_loops(passed)
+
+    def _with_loops(self, passed: Bools) -> Bools:
+        """Both sides of a loop carry some of what enters it."""
         for loop in self._loops:
             passed[loop] |= passed[loop].any()
         return passed

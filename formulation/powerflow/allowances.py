@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ssr.formulation.arrays import Bools, Floats
+from ssr.formulation.feeder.tree import Tree
 from ssr.formulation.powerflow.limits import Bounds, NetworkLimits
 from ssr.formulation.powerflow.loading import Loading
 from ssr.formulation.powerflow.margin import Margin
@@ -61,10 +62,7 @@ class Allowances:
         """The feeder in its normal configuration, at the demand that is expected now."""
         feeder, now = self._state.feeder, self._state.snapshot
         seen, normal = self._state.circuit.conditions.witnessed, self._normal
-        if seen and (seen.closed, seen.substations) == (
-            normal.snapshot.closed,
-            normal.snapshot.live_substations,
-        ):
+        if seen and seen.closed == normal.snapshot.closed and seen.substations == feeder.substations.keys():
             return Loading.of(normal.circuit, normal.point, Solved(seen.v, seen.taps, normal.point.scale, {}))
         changed = now.demand or normal.snapshot.closed != normal_closed(feeder, replace(now, normal=None))
         solved = self._solve(normal) if changed and feeder.substations else None
@@ -87,30 +85,30 @@ class Allowances:
             return self._present
         return self._solve(State(state.circuit, replace(state.snapshot, closed=state.snapshot.closed - ties)))
 
-    def rerouted(self, now: Loading) -> Bools:
-        """By bus: whether it is fed from another side than it normally is."""
-        normal = self._limits.model if self._state.snapshot.normal is None else self.healthy
-        return now.tree.rerouted(normal.tree)
+    @property
+    def _normal_tree(self) -> Tree:
+        return (self._limits.model if self._state.snapshot.normal is None else self.healthy).tree
+
+    def moved(self, now: Loading) -> Bools:
+        """By bus: whether its supply comes by another way than it normally does."""
+        return now.tree.above(now.tree.rerouted(self._normal_tree)) > 0
+
+    def transferring(self, now: Loading) -> Bools:
+        """By bus: whether anything is fed through it that normally is not."""
+        return now.tree.detours(self._normal_tree)
 
     def newly_fed(self, now: Loading) -> Bools:
-        """By bus: whether it was dead in the present state, or fed from another side."""
+        """By bus: whether it is dead in the present state, or has its supply by another way."""
         if self._present is None:
             live = self._state.live[self._state.feeder.bus_block]
-            return np.asarray(now.tree.live & (~live | self.rerouted(now)))
-        return now.tree.rerouted(self._present.tree)
-
-    def most_amps(self) -> Floats:
-        """By conductor: no state with more than this can pass."""
-        most = np.fmax(self._model_only[1], self._present.amps if self._present else 0)
-        rating_a = self._limits.stated.amps
-        return np.where(most > rating_a, most * (1 + WORSE_SHARE), rating_a)
+            return np.asarray(now.tree.live & (~live | self.moved(now)))
+        return now.tree.above(now.tree.rerouted(self._present.tree)) > 0
 
     def standing(self, now: Loading) -> Bounds:
         """The stated limits, eased where the healthy feeder breaks them."""
         if self._limits.stated.hold(now):
             return self._limits.stated
-        transferring = now.tree.supplying(self.rerouted(now))
-        return self._eased(self._limits.stated, now, *self._model_only, transferring)
+        return self._eased(self._limits.stated, now, *self._model_only, self.transferring(now))
 
     def for_step(self, now: Loading, loaded: Bools, margin: Margin | None) -> Bounds:
         """The bounds on a step that adds load through the buses in `loaded`."""

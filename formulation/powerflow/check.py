@@ -1,12 +1,11 @@
 """The nonlinear check: solve a state, and hold it against every limit."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ssr.formulation.arrays import Bools, Complexes, Floats
+from ssr.formulation.arrays import Bools
 from ssr.formulation.powerflow.allowances import WORSE_PU, Allowances
 from ssr.formulation.powerflow.checked import Checked as Checked
 from ssr.formulation.powerflow.limits import NETWORK_KINDS, SHED_KINDS, Bounds, NetworkLimits, Violation
@@ -15,9 +14,10 @@ from ssr.formulation.powerflow.margin import margin
 from ssr.formulation.powerflow.notes import notes_on
 from ssr.formulation.powerflow.overloads import measured_breaches, overload_key
 from ssr.formulation.powerflow.protection import Reach, by_relay
-from ssr.formulation.powerflow.settling import Settling, hopeless, sag_floor, starting_point
+from ssr.formulation.powerflow.settling import Settling, hopeless, sag_floor
+from ssr.formulation.powerflow.solutions import Solutions
 from ssr.formulation.powerflow.unit_limits import unit_limits
-from ssr.formulation.state.operating_point import PowerFlow, Solved
+from ssr.formulation.state.operating_point import PowerFlow
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.topology import barred
 
@@ -29,45 +29,26 @@ class Checker:
     """Checks the states of one cycle against the present one."""
 
     def __init__(self, limits: NetworkLimits, flow: PowerFlow, present: State) -> None:
-        self._limits, self._flow = limits, flow
-        self._bias: dict[str, Complexes] = {}
-        self._solved: dict[object, tuple[Solved | None, Settling]] = {}
-        modelled, self._settling = self._solve(present)
-        if present.feeder.site.demand.telemetry and modelled.solved:
-            present = _scaled_to_measurement(modelled)
-            modelled, self._settling = self._solve(present)
-        # What the model still misses of a unit's measured output is carried into every later state.
-        for name in present.forming if modelled.solved else ():
-            measured, model = np.array(present.unit(name).kva, complex), modelled.output[name]
-            if len(measured) == len(model):
-                self._bias[name] = measured - model
-            elif len(measured):
-                self._bias[name] = np.full(len(model), (measured.sum() - model.sum()) / len(model))
-        now = self._solve(present)[0]
-        self._allowances = Allowances(
-            limits, present, now.loading, lambda state: self._solve(state)[0].loading
-        )
+        self._limits, self._solutions = limits, Solutions(flow, present)
+        now = self._solutions.present
+        self._allowances = Allowances(limits, now.state, now.loading, self._solutions.loading)
         self.present = replace(now, broken=self._standing(now) + unit_limits(now, now))
 
     def check(self, state: State, before: Checked | None) -> Checked:
         """`before` is the step before, or None for a state that may be reached at leisure."""
         present = self.present
         start = before.controls if before and before is not present else None
-        now, settling = self._solve(state, start, self._watch(state, previews=True))
+        now, settling = self._solutions.solve(state, start, self._watch(state, previews=True))
         if settling.wants_preview:
-            if (
-                now.solved
-                and now.loading
-                and hopeless(worse := self._network_limits(state, now.solved, now.loading))
-            ):
+            if hopeless(worse := self._network_limits(now)):
                 return replace(now, broken=worse, worse=worse)
-            now, settling = self._solve(state, start, self._watch(state, previews=False))
+            now, settling = self._solutions.solve(state, start, self._watch(state, previews=False))
         if now.solved is None or now.loading is None:
             return now
         broken = self._standing(now)
         if settling.sagged:
             return replace(now, broken=broken, worse=settling.sag(now.loading, self._usual))
-        worse = self._network_limits(state, now.solved, now.loading) + _unsound(state, present.state)
+        worse = self._network_limits(now) + _unsound(state, present.state)
         hunted = present.solved is not None and present.solved.hunting
         if now.solved.hunting and not worse and (settling.ran_away or not hunted):
             worse.append(Violation("hunting", "", 1, 0))
@@ -104,12 +85,7 @@ class Checker:
         return checked
 
     @cached_property
-    def rating_a(self) -> Floats:
-        """By conductor: the most current that any step may give it."""
-        return self._allowances.most_amps()
-
-    @cached_property
-    def overloads(self) -> list[Violation]:
+    def _overloads(self) -> list[Violation]:
         """The measured overloads and undervoltages of the present state that have lasted."""
         present, feeder = self.present, self.present.state.feeder
         lasting = present.state.snapshot.relieve
@@ -130,7 +106,7 @@ class Checker:
             and present.source_of(v.block) in present.forming
             and (v.kind != "undervoltage" or v.excess > UNDERVOLTAGE_BEFORE_SHEDDING_PU)
         ]
-        for v in self.overloads:
+        for v in self._overloads:
             if v.kind == "rating" and checked.amps[v.index] > v.limit:
                 found.append(replace(v, value=float(checked.amps[v.index])))
             elif v.kind == "undervoltage" and checked.voltage_pu[v.index] < v.limit:
@@ -148,38 +124,8 @@ class Checker:
         now, protection = checked.loading, self._limits.protection
         if not protection.relays or checked.solved is None or now is None:
             return ()
-        moved = now.tree.above(self._allowances.rerouted(now)) > 0
+        moved = self._allowances.moved(now)
         return by_relay(protection.reaches(checked.state.point, checked.solved, now, moved))
-
-    def _solve(
-        self, state: State, start: Mapping[str, float] | None = None, watch: Settling | None = None
-    ) -> tuple[Checked, Settling]:
-        circuit, point = state.circuit, starting_point(state, start)
-        settings = (point.forming, point.following, point.taps, point.capacitors)
-        key = (
-            point.closed,
-            point.substations,
-            point.scale.tobytes(),
-            *(frozenset(m.items()) for m in settings),
-        )
-        known = self._solved.get(key)
-        if known is None or (known[1].wants_preview and not (watch and watch.previews)):
-            point, watch = replace(point, standing=watch is None), watch or Settling(state)
-            dead = Solved(np.zeros(circuit.nodes, complex), circuit.healthy_taps, point.scale, {})
-            self._solved[key] = (
-                self._flow.solve(replace(point, watch=watch)) if state.feeds else dead,
-                watch,
-            )
-        solved, watch = self._solved[key]
-        if solved is None:
-            nothing = np.full(len(circuit.probe_block), np.nan)
-            return Checked(state, None, nothing, np.zeros_like(circuit.rating_a), {}, [], []), watch
-        loading = Loading.of(circuit, point, solved)
-        output = {name: solved.forming_kva[name] + self._bias.get(name, 0) for name in state.forming}
-        for name, kva in state.following.items():
-            phases = len(state.feeder.units[name].nodes)
-            output[name] = np.full(phases, kva / phases)
-        return Checked(state, solved, loading.voltage_pu, loading.amps, output, [], [], loading), watch
 
     @cached_property
     def _usual(self) -> Bounds:
@@ -190,7 +136,7 @@ class Checker:
         return usual
 
     def _watch(self, state: State, *, previews: bool) -> Settling:
-        first_pu = self._settling.first_pu
+        first_pu = self._solutions.present_settling.first_pu
         low_pu = self._usual.low_pu if first_pu is None else np.fmin(self._usual.low_pu, first_pu)
         return Settling(state, self._usual, sag_floor(self.present.state, low_pu), previews)
 
@@ -198,14 +144,16 @@ class Checker:
         now = checked.loading
         return self._allowances.standing(now).broken_by(now) if now else []
 
-    def _network_limits(self, state: State, solved: Solved, now: Loading) -> list[Violation]:
+    def _network_limits(self, checked: Checked) -> list[Violation]:
+        state, solved, now = checked.state, checked.solved, checked.loading
         allowances, protection = self._allowances, self._limits.protection
+        if solved is None or now is None:
+            return []
         if self._limits.stated.hold(now) and not protection.relays and not state.circuit.conditions.estimated:
             return []
-        tree, rerouted = now.tree, allowances.rerouted(now)
-        fresh = tree.above(allowances.newly_fed(now)) > 0
-        loaded = tree.supplying(fresh | self._switched_on(state, now))
-        moved, transferring = tree.above(rerouted) > 0, tree.supplying(rerouted)
+        fresh = allowances.newly_fed(now)
+        loaded = now.tree.supplying(fresh | self._switched_on(state, now))
+        moved, transferring = allowances.moved(now), allowances.transferring(now)
         room = margin(state.point, solved, now, loaded & transferring, moved)
         found = allowances.for_step(now, loaded | transferring, room).broken_by(now)
         if protection.relays:
@@ -239,17 +187,3 @@ def _loops(state: State) -> frozenset[str]:
         - {feed.switch.name for feed in state.feeds.values() if feed.switch}
         - {name for name in state.point.closed if len(set(state.feeder.switches[name].blocks)) == 1}
     )
-
-
-def _scaled_to_measurement(modelled: Checked) -> State:
-    """Spread what each island's source really gives, beyond the model, over the loads that it serves."""
-    state, circuit = modelled.state, modelled.state.circuit
-    demand = dict(state.snapshot.demand)
-    for name in state.forming:
-        loads = state.served & circuit.is_load & state.fed_by([name])[circuit.shunt_block]
-        load_kw = float(circuit.load_kw[loads] @ state.point.scale[loads])
-        if state.unit(name).kva and load_kw > 0:
-            missing_kw = sum(state.unit(name).kva, 0j).real - modelled.kw(name)
-            ratio = min(max(1 + missing_kw / load_kw, 0.5), 2.0)
-            demand |= {load: demand.get(load, 1.0) * ratio for load in circuit.shunt_names[loads]}
-    return State(circuit, replace(state.snapshot, demand=demand))

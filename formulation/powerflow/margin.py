@@ -32,11 +32,12 @@ def margin(
     circuit, tree = now.circuit, now.tree
     if not circuit.conditions.estimated or not (carrying & now.on_grid).any():
         return None
-    factor = np.where(now.on_grid[circuit.shunt_bus], circuit.growth, 1.0)
+    estimated = circuit.mask(circuit.conditions.estimated)
+    factor = 1 + circuit.feeder.site.limits.load_margin * (estimated & now.on_grid[circuit.shunt_bus]).astype(
+        float
+    )
     if circuit.feeder.site.solar is None:
-        measured = np.isin(
-            circuit.shunt_block, circuit.shunt_block[circuit.mask(circuit.conditions.estimated)]
-        )
+        measured = np.isin(circuit.shunt_block, circuit.shunt_block[estimated])
         factor[circuit.is_generation & moved[circuit.shunt_bus] & measured] = 0
     if (factor == 1).all():
         return None

@@ -1,5 +1,7 @@
 """Models that break their own limits when healthy, as utilities' planning models do."""
 
+import shutil
+
 import pytest
 
 from ssr.formulation.powerflow.limits import broken_when_healthy
@@ -53,3 +55,18 @@ def test_no_plan_on_the_grid_serves_less_than_isolation_alone_and_each_holds(tmp
     assert all(
         set(step.served) >= Replay(trial.circuit, case.faults, case.start).served for step in plan.steps
     )
+
+
+@pytest.mark.parametrize(("overloaded", "kw"), [("line.main", 2300), ("line.lc", 1300)])
+def test_an_old_overload_bars_a_transfer_only_if_it_would_carry_load_from_elsewhere(tmp_path, overloaded, kw):
+    """Both feeders hang from line.main. After the transfer it carries its usual load, and more loss."""
+    model = (SMALL / "overload-elsewhere.dss").read_text().replace("bus1=s bus2", "bus1=m bus2").splitlines()
+    model = [line for line in model if "lv" not in line and not line.startswith("New Load.a")]
+    model[-2:-2] = [
+        "New Line.main bus1=s bus2=m linecode=c",
+        f"{overloaded}.emergamps=50",
+        "line.lc.length=4",
+    ]
+    (tmp_path / "overload-elsewhere.dss").write_text("\n".join(model))
+    plan, found = Trial(shutil.copy(SMALL / "overload-elsewhere.toml", tmp_path)).run(["line.la"], "normal")
+    assert (plan.steps[-1].restored_kw, found) == (kw, [])
