@@ -7,6 +7,7 @@ from ssr.adapters.simulator.model import matching
 from ssr.adapters.simulator.switchgear import RESET_STEPS
 from ssr.config import field_events as events
 
+RECLOSING_S = 120
 HAZARDS = (
     events.Fault,
     events.Manual,
@@ -58,7 +59,17 @@ def _other_faults(witness, fault):
                     yield "an indicator denied it", {id(fault): [fault.model_copy(update={"element": bus})]}
         elif isinstance(other, events.Fault) and other.element != fault.element:
             moved = fault.model_copy(update={"element": other.element})
-            yield "another fault accounted for every message", {id(fault): [moved]}
+            for story in ([moved], [*_not_reclosers(witness, fault), moved]):
+                yield "another fault accounted for every message", {id(fault): story}
+
+
+def _not_reclosers(witness, fault):
+    """No message says which switches can break a fault. Here only the first to trip for this one can."""
+    at = witness.times[id(fault)]
+    trips = [e for e in witness.happenings if e.kind == "trip" and at <= e.at <= at + RECLOSING_S]
+    for_s = max((e.at - at for e in trips if e.element == trips[0].element), default=0) + 0.01
+    others = (name for name in witness.truth.model.switches if trips and name != trips[0].element)
+    return [events.Stuck(at_s=fault.at_s, element=name, for_s=for_s) for name in others]
 
 
 def _other_openings(witness, opening, switch):

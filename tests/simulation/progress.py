@@ -22,7 +22,7 @@ def left_dark(rig, unaided):
             ]
             forced = [n for n in dark if n not in model.breakers or (n in fixed and n in truth.closed)]
             for name in dark:
-                free = name not in fixed and name not in truth.faults and not truth.lost_phases
+                free = name not in fixed and name not in truth.faults
                 if (name in forced or free) and _has_room(rig, source, {name, *forced}):
                     yield f"{name} could be restored from {source}"
                     return
@@ -84,7 +84,10 @@ def _paths(truth, start, barred, fixed):
         end for name in (*truth.hot_lines, *truth.model.pickups_a) for end in truth.model.links[name].ends
     }
     barred = barred | _joined(truth, no_more - truth.islands.keys(), tied)
-    queue, seen = [(start, _joined(truth, {start}, tied))], {start, *barred}
+    queue, seen = (
+        [(start, {start} | _joined(truth, {start}, tied).difference(truth.islands))],
+        {start, *barred},
+    )
     for section, sections in queue if start not in barred else ():
         yield sections
         for name, other in _neighbours(truth, section):
