@@ -11,6 +11,8 @@ PATHS = (6, 2, 1)
 """To each block, from each switch that leads out of the live network: the most that fit."""
 COLUMNS, WIDE_COLUMNS = 1800, 5000
 """The decisions that solve in a tenth of a second; and in about one, for when those leave load dark."""
+FEW_BLOCKS = 40
+"""Room is made on a second feeder for load moved off the first only among so many: the routes multiply."""
 LONGEST_SEQUENCE = 12
 """The most steps that are planned whole, when a forecast with fractions of loads would never begin."""
 
@@ -33,7 +35,7 @@ ROWS_PER_CHECK = 24
 ROW_MARGIN = 1e-4
 """A tangent lies outside its limit, so plans would near that for ever. It doubles with each failure."""
 DISTRUST = 3.0
-"""For each per unit of undervoltage, up to 0.1: the share of a breach that its tangent does not ask for."""
+"""For each per unit of breach, up to 0.1: the share of it that its tangent does not ask for."""
 FAR = 0.02
 """A state this far beyond a voltage limit, in per unit, is unlike any that will hold."""
 BACK_OFF = 0.9

@@ -31,6 +31,14 @@ OPTIONS: dict[str, bool | int | float | str] = {
 }
 """The relaxation is tight, so presolve's probing and these heuristics cost many times what they save."""
 
+BRANCHING: dict[str, bool | int | float | str] = {
+    "presolve": "on",
+    "mip_pool_soft_limit": 1,
+    "mip_lp_age_limit": 1,
+    "mip_heuristic_effort": 0.0,
+}
+"""For a choice among routes, where dense rows make cuts dear and only branching closes the gap."""
+
 SINGLE_DECISIONS = 20
 """After this many, a dive fixes the whole ones together, which ends a long chase among equal choices."""
 CHEAP = 0.1
@@ -94,7 +102,7 @@ class Program:
 class _Highs:
     """A program less its fixed columns and the rows that cannot bind."""
 
-    def __init__(self, program: Program, whole: bool, **options: float) -> None:
+    def __init__(self, program: Program, whole: bool, **options: float | str) -> None:
         free = self.free = np.flatnonzero(program.free)
         self._fixed = np.where(program.free, 0.0, program.low)
         rows, given = program.rows[:, free].tocsr(), program.rows @ self._fixed
@@ -150,12 +158,14 @@ class _Highs:
         self.highs.changeColBounds(int(np.searchsorted(self.free, column)), value, value)
 
 
-def branch(program: Program, gap: float, seconds: float, nodes: int, below: float = np.inf) -> Outcome:
+def branch(
+    program: Program, gap: float, seconds: float, nodes: int, below: float = np.inf, routing: bool = False
+) -> Outcome:
     """Branch and cut, until within `gap` of the least cost. It seeks only costs under `below`."""
     limits = {"mip_abs_gap": gap, "mip_max_nodes": nodes, "time_limit": max(seconds, 1e-3)}
     if (program.integer & program.free).any():
         limits["objective_bound"] = below
-    found = _Highs(program, True, **limits).run()
+    found = _Highs(program, True, **limits, **(BRANCHING if routing else {})).run()
     if found.values is None or found.cost >= below:
         return Outcome(bound=min(found.bound, below))
     return replace(found, values=np.where(program.integer, np.rint(found.values), found.values))

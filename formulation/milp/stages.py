@@ -8,6 +8,7 @@ from ssr.formulation.milp.objective import load_values, step_weights
 from ssr.formulation.milp.problem import Problem
 from ssr.formulation.milp.solver import TOLERANCE, Outcome, Program, branch, dive
 from ssr.formulation.milp.variables import Solution
+from ssr.formulation.state.operating_state import State
 from ssr.formulation.tuning import GAP, NARROW_GAP, NODES, OPERATION, SMALL_COLUMNS, WIDE_GAP
 
 
@@ -44,9 +45,20 @@ class Stages:
     def optimal(self) -> bool:
         return self._found.cost - self._found.bound <= self._tolerance + TOLERANCE
 
-    def quick(self, seconds: float) -> Solution | None:
-        """Round the relaxation's topology, and find the best whole loads, taps and dispatch on that."""
-        program = self._program
+    def quick(self, seconds: float, held: State | None = None) -> Solution | None:
+        """Round the relaxation's topology, and find the best whole loads, taps and dispatch on that.
+
+        A small problem of one step goes on from the topology that has `held` instead, which is seldom worse.
+        """
+        program, d = self._program, self._problem.model.decisions
+        if held and self.small and len(d.step) == 1:
+            live = d.routes.used_in(held) * 1.0
+            found = branch(
+                program.within(self._status[: len(live), 0], live, live), self._fine, seconds / 4, NODES // 5
+            )
+            if found.values is not None:
+                self._found = replace(found, bound=-np.inf)
+                return self._solution()
         found = relaxed = dive(program, self._topology, seconds / 2)
         if (x := relaxed.values) is not None and (
             np.isinf(relaxed.cost) or (np.abs(x - np.rint(x))[program.integer] > TOLERANCE).any()
@@ -58,8 +70,8 @@ class Stages:
         self._found = replace(found, bound=relaxed.bound)
         return self._solution()
 
-    def thorough(self, seconds: float) -> Solution | None:
-        """Better the quick solution by branch and cut; then serve as much with the least effort."""
+    def proved(self, seconds: float) -> Solution | None:
+        """Better the quick solution by branch and cut, or show that none is much better."""
         found, d = self._found, self._problem.model.decisions
         if d.scope.checked_steps > 1:
             unproved = 0 if self.small else WIDE_GAP / 10
@@ -70,11 +82,23 @@ class Stages:
                 else WIDE_GAP
             )
         if not self.optimal and self.gap >= unproved:
-            better = branch(self._program, self._tolerance, seconds / 3, NODES, found.cost - self._tolerance)
+            better = branch(
+                self._program,
+                self._tolerance,
+                seconds / 3,
+                NODES * (4 if len(d.step) == 1 else 1),
+                found.cost - self._tolerance,
+                len(d.step) == 1,
+            )
             found = replace(
                 better if better.values is not None else found, bound=max(better.bound, found.bound)
             )
-        self._found = self._tidied(found, seconds / 4)
+        self._found = found
+        return self._solution()
+
+    def tidied(self, seconds: float) -> Solution | None:
+        """Serve the same loads at the same steps, with the least effort."""
+        self._found = self._tidied(self._found, seconds / 4)
         return self._solution()
 
     def _tidied(self, found: Outcome, seconds: float) -> Outcome:
@@ -97,7 +121,7 @@ class Stages:
         better = dive(program, np.flatnonzero(program.integer), seconds)
         below = min(better.cost, float(cost @ x)) - 1e-4
         if better.bound < below and self.small:
-            exact = branch(program, 1e-4, seconds, NODES, below)
+            exact = branch(program, 1e-4, seconds, NODES, below, len(d.step) == 1)
             better = better if exact.values is None else exact
         if better.values is None or better.cost > cost @ x - TOLERANCE:
             return found

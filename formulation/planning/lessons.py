@@ -178,9 +178,8 @@ class Lessons:
         self._failures.update(set(places))
         margins = [PER_PU * ROW_MARGIN * 2.0 ** min(self._failures[place] - 1, 8) for place in places]
         breaches = _Breaches(state, violations, Sensitivities(flow, violations), if_broken, margins)
-        # Near collapse, loads turn into impedances, and a true tangent would cut off sound plans.
-        sag = max((v.excess for v in found if v.kind == "undervoltage"), default=0)
-        trust = 1 - DISTRUST * min(sag, 0.1)
+        # Far from its limit a tangent errs, as loads turn into impedances, and would cut off sound plans.
+        trust = 1 - DISTRUST * min(max(map(_share, found)), 0.1)
         self.breaches.append(breaches)
         self._rows(self.model(d), breaches, (solution, step, trust))
 

@@ -1,6 +1,7 @@
 """The planning loop: propose a plan, check it, learn from its failure, and repeat until none is better."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -72,12 +73,13 @@ class Loop:
         if problem.trivial:
             return d.scope.checked_steps == 1 or self._holds(problem.rest)
         stages = Stages(problem, within)
-        for solve in (stages.quick, stages.thorough):
+        held = self._best.checks[0].state if self._best.worth > 0 and not within else None
+        for solve in (partial(stages.quick, held=held), stages.proved, stages.tidied):
             with self._watch.stage("solve"):
                 solution = solve(self._watch.left_s)
             if solution and self._promising(solution) and not self._holds(solution):
                 return False
-        if self._best.solution.decisions is d and not self._lessons.optimism:
+        if not self._lessons.optimism:
             self._optimal, self._gap = stages.optimal, stages.gap
         return True
 

@@ -11,7 +11,7 @@ from ssr.formulation.planning.lessons import Lessons
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.switchgear import pinned
 from ssr.formulation.state.topology import barred, far_end, upstream
-from ssr.formulation.tuning import FEW_LOADS, LONGEST_SEQUENCE, WIDE_COLUMNS
+from ssr.formulation.tuning import FEW_BLOCKS, FEW_LOADS, LONGEST_SEQUENCE, WIDE_COLUMNS
 
 
 def first_scope(state: State, horizon: int, whole: bool) -> Scope:
@@ -31,6 +31,8 @@ def wider(scope: Scope, best: Candidate, lessons: Lessons, horizon: int, transfe
     """The next scope worth trying, once this one has given all that it can."""
     d = best.solution.decisions
     movable = scope.movable | _movable(d.state, lessons) if transfers else scope.movable
+    if scope.movable and len(movable) > FEW_BLOCKS:
+        movable = scope.movable
     if best.unrelieved:
         relief = Scope(columns=WIDE_COLUMNS, movable=movable, shedding=frozenset(best.unrelieved.values()))
         return relief if not scope.shedding or movable != scope.movable else None

@@ -74,7 +74,8 @@ class Strip:
         present = Checker(NetworkLimits(state.circuit), self.flow, state).present
         stages = Stages(Lessons(present).problem(Decisions(state, Scope(steps, steps, steps, **scope))))
         stages.quick(60)
-        return stages.thorough(60)
+        stages.proved(60)
+        return stages.tidied(60)
 
     def milp_kw(self, steps, snapshot=None, **scope):
         solution = self.milp(steps, snapshot, **scope)

@@ -67,7 +67,7 @@ def _kept(model: Model, tangents: Sequence[Tangent]) -> Family:
             model.each([row.when_dead for row in rows]),
             model.status[np.array([row.route for row in rows])],
         )
-        within = excess + (offset + margin) <= cp.multiply(big_m, 1 - live)
+        within = excess + (offset + margin) <= (cp.multiply(big_m, 1 - live) if big_m.any() else 0)
         yield Limit(kind, [row.element for row in rows], within, margin, if_broken)
 
 
