@@ -6,6 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
+from ssr.formulation.estimation.estimate import Estimator
 from ssr.formulation.feeder.circuit import Circuit
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.milp.readout import states
@@ -18,7 +19,6 @@ from ssr.formulation.planning.stopwatch import Stopwatch
 from ssr.formulation.planning.switching_order import actions_between, make_step
 from ssr.formulation.planning.unserved import LATER, unserved
 from ssr.formulation.powerflow.check import Checked, Checker
-from ssr.formulation.powerflow.estimate import Estimator
 from ssr.formulation.powerflow.limits import NetworkLimits
 from ssr.formulation.state.demand import served_scale
 from ssr.formulation.state.operating_point import PowerFlow

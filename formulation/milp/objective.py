@@ -98,6 +98,9 @@ def _route_prices(d: Decisions, spare_kva: Mapping[int, float]) -> Floats:
     interruption = INTERRUPTION * customers * state.live / (1 + customers[sorted(d.scope.movable)].sum())
     generates = np.bincount(d.circuit.shunt_block, d.circuit.is_generation, len(blocks)) > 0
     price, strain = np.zeros((2, len(routes)))
+    abnormal = routes.beyond(
+        np.array([bool(r.switch and r.switch.name not in routes.normal) for r in routes.all], bool)
+    )
     for k, route in enumerate(routes.all):
         if route.switch is None:
             price[k] = START
@@ -105,7 +108,7 @@ def _route_prices(d: Decisions, spare_kva: Mapping[int, float]) -> Floats:
             strain[k] = 1 / spare_kva[k] if k in spare_kva else strain[route.parent]
             price[k] = interruption[route.block]
             if route.switch.name not in state.snapshot.closed:
-                price[k] += 1 + TIE * (route.switch.name not in routes.normal)
+                price[k] += 1 + TIE * (int(abnormal[k]) + (route.switch.name not in routes.normal))
                 # The switch above a dead-break one is opened and closed again.
                 price[k] += 2 * (
                     route.switch.dead_break and routes.live[route.parent] and kw[route.block] > 0

@@ -174,12 +174,13 @@ class Lessons:
             return
         violations = _worst(state, found)
         flow = LinearFlow(state.circuit, state.point, solved.taps, solved.scale, solved.v)
-        places = [(v.kind, v.block, state.point.closed) for v in violations]
+        places = [(v.kind, *upstream(state.feeds, v.block)) for v in violations]
         self._failures.update(set(places))
         margins = [PER_PU * ROW_MARGIN * 2.0 ** min(self._failures[place] - 1, 8) for place in places]
         breaches = _Breaches(state, violations, Sensitivities(flow, violations), if_broken, margins)
         # Far from its limit a tangent errs, as loads turn into impedances, and would cut off sound plans.
-        trust = 1 - DISTRUST * min(max(map(_share, found)), 0.1)
+        worst = max(map(_share, found))
+        trust = 1 - DISTRUST * min(worst, 0.1) if worst > FAR else 1.0
         self.breaches.append(breaches)
         self._rows(self.model(d), breaches, (solution, step, trust))
 
