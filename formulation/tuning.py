@@ -33,11 +33,13 @@ ROUNDS = 40
 ROWS_PER_CHECK = 24
 """The worst breaches imply most of the others, and each row is dense."""
 ROW_MARGIN = 1e-4
-"""A tangent lies outside its limit, so plans would near that for ever. It doubles with each failure."""
+"""A tangent lies outside its limit, so plans would near that for ever. Each failure quadruples it."""
 DISTRUST = 3.0
 """For each per unit of breach, up to 0.1: the share of it that its tangent does not ask for."""
 FAR = 0.02
 """A state this far beyond a voltage limit, in per unit, is unlike any that will hold."""
+TRIM = 0.002
+"""So slight a breach in the terminal step is left for a later cycle's dispatch to trim."""
 BACK_OFF = 0.9
 """The share of a failed pickup that is tried next, when no slope explains the failure."""
 OPTIMISM = 0.04

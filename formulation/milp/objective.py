@@ -164,7 +164,7 @@ def least_circulation(model: Model) -> Terms:
     d = model.decisions
     if len(d.followers):
         largest = model.rated(lambda spec: spec.p_kw[1])
-        yield cp.sum(cp.abs(model.q[:, : d.scope.checked_steps])) / largest.min()
+        yield cp.sum(cp.abs(model.q[:, d.whole])) / largest.min()
 
 
 def spare_energy(model: Model) -> Terms:

@@ -9,11 +9,12 @@ from ssr.formulation.arrays import Floats
 from ssr.formulation.milp.problem import TOLERANCE, Problem
 from ssr.formulation.milp.readout import WHOLE, states
 from ssr.formulation.milp.variables import Solution
+from ssr.formulation.planning.sensitivities import severity
 from ssr.formulation.planning.switching_order import actions_between
 from ssr.formulation.powerflow.check import Checked, Checker
 from ssr.formulation.powerflow.limits import KW_TOLERANCE, NETWORK_KINDS
 from ssr.formulation.state.operating_state import State
-from ssr.formulation.tuning import DEADBAND
+from ssr.formulation.tuning import DEADBAND, TRIM
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,8 @@ def examine(
     if d.scope.terminal and solved:
         # The route is chosen now, for then; what the units will bear by then is for later cycles to find.
         final = solved[len(pairs) - 1] = checker.check(pairs[-1][1], None)
-        final = replace(final, worse=[v for v in final.worse if v.kind in (*NETWORK_KINDS, "reach")])
+        worse = [v for v in final.worse if v.kind in NETWORK_KINDS and severity(v) > TRIM * bool(d.machines)]
+        final = replace(final, worse=worse + [v for v in final.worse if v.kind == "reach"])
         failed |= {} if final.passed else {len(pairs) - 1: final}
     if not checks:
         return Candidate(solution, [], []), solved, failed

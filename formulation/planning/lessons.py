@@ -13,7 +13,7 @@ from ssr.formulation.milp.decisions import Decisions
 from ssr.formulation.milp.problem import Problem
 from ssr.formulation.milp.variables import Correction, Model, Solution
 from ssr.formulation.planning.headroom import spare_kva
-from ssr.formulation.planning.sensitivities import PER_PU, Sensitivities, excess_scale
+from ssr.formulation.planning.sensitivities import PER_PU, Sensitivities, excess_scale, severity
 from ssr.formulation.powerflow.check import Checked
 from ssr.formulation.powerflow.limits import IDLE_SHARE, NETWORK_KINDS, Violation, negative_sequence
 from ssr.formulation.powerflow.linear import LinearFlow
@@ -76,7 +76,7 @@ class Lessons:
         """Make the MILP's figure for each forming unit exact in this state, from this step on."""
         state, circuit = checked.state, checked.state.circuit
         # What a unit gives into an overloaded or sagging network says little of a state that holds.
-        far = [v for v in checked.worse if v.kind in NETWORK_KINDS and _share(v) > FAR]
+        far = [v for v in checked.worse if v.kind in NETWORK_KINDS and severity(v) > FAR]
         if checked.solved and checked.solved.hunting and checked.worse:
             return
         for name in (state.forming.keys() & checked.output) - {state.source_of(v.block) for v in far}:
@@ -176,10 +176,14 @@ class Lessons:
         flow = LinearFlow(state.circuit, state.point, solved.taps, solved.scale, solved.v)
         places = [(v.kind, *upstream(state.feeds, v.block)) for v in violations]
         self._failures.update(set(places))
-        margins = [PER_PU * ROW_MARGIN * 2.0 ** min(self._failures[place] - 1, 8) for place in places]
+        repeats = [min(self._failures[place] - 1, 4) for place in places]
+        margins = [
+            PER_PU * ROW_MARGIN * 4.0**n * (1 if v.kind.endswith("voltage") else 5)
+            for v, n in zip(violations, repeats, strict=True)
+        ]
         breaches = _Breaches(state, violations, Sensitivities(flow, violations), if_broken, margins)
         # Far from its limit a tangent errs, as loads turn into impedances, and would cut off sound plans.
-        worst = max(map(_share, found))
+        worst = max(map(severity, found))
         trust = 1 - DISTRUST * min(worst, 0.1) if worst > FAR else 1.0
         self.breaches.append(breaches)
         self._rows(self.model(d), breaches, (solution, step, trust))
@@ -206,15 +210,6 @@ class Lessons:
                 row = Tangent(v.kind, v.element, offset, *slopes, k, 0.0, margin, breaches.if_broken)
                 rows.append(replace(row, when_dead=_when_dead(model, row, draw[i], rest, gate == v.block)))
         return rows
-
-
-def _share(violation: Violation) -> float:
-    """How badly a limit is broken. A tenth of a rating counts as much as a hundredth of the voltage."""
-    return (
-        violation.excess
-        / max(violation.limit, violation.value)
-        * (1 if violation.kind.endswith("voltage") else 0.1)
-    )
 
 
 def _gate(v: Violation, draw: Floats, solution: Solution, step: int) -> int:
@@ -283,14 +278,14 @@ def _worst(state: State, found: list[Violation]) -> list[Violation]:
             return v.kind, v.block, int(circuit.probe_direction[v.index])
         return v.kind, v.block, v.index - int(circuit.first_conductor[circuit.conductor_branch[v.index]])
 
-    worst = {place(v): v for v in sorted(found, key=_share)}.values()
+    worst = {place(v): v for v in sorted(found, key=severity)}.values()
     # On a balanced network the three phases say the same.
-    distinct = {(v.kind, v.block, round(_share(v), 7)): v for v in worst}.values()
+    distinct = {(v.kind, v.block, round(severity(v), 7)): v for v in worst}.values()
     regulated = set(
         circuit.branch_block[[regulator.branch for regulator in circuit.network.regulators]].tolist()
     )
     ranked, implied = [], set()
-    for v in sorted(distinct, key=_share, reverse=True):
+    for v in sorted(distinct, key=severity, reverse=True):
         if place(v) not in implied:
             ranked.append(v)
         if v.kind == "undervoltage":  # Its row holds for the blocks above it too, as far as a regulator.

@@ -25,6 +25,15 @@ def excess_scale(violation: Violation) -> float:
     return -PER_PU if violation.kind == "undervoltage" else PER_PU
 
 
+def severity(violation: Violation) -> float:
+    """How badly a limit is broken. A tenth of a rating counts as much as a hundredth of the voltage."""
+    return (
+        violation.excess
+        / max(violation.limit, violation.value)
+        * (1 if violation.kind.endswith("voltage") else 0.1)
+    )
+
+
 def _measures(flow: LinearFlow, violations: Sequence[Violation]) -> Sparse:
     """By violation: what turns node voltages into the current, or per-unit voltage, that it limits."""
     circuit = flow.circuit

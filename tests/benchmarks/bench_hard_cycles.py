@@ -56,7 +56,7 @@ def hard_cycles(card, folder):
 
 
 def every_block(card, folder):
-    card.table("A fault in each block", "Live transfers", "Mean kW", "Median cycle, ms", "Worst cycle, ms", "At")
+    card.table("A fault in each block", "Live transfers", "Mean kW", "Median, ms", "Worst, ms", "At")
     for name, site in (("off", LARGE), ("on", with_live_transfers(folder))):
         trial = Trial(site)
         faults = [block.name for block in trial.feeder.blocks]
@@ -66,7 +66,7 @@ def every_block(card, folder):
         mean_kw = statistics.mean(plan.steps[-1].restored_kw for plan in plans.values())
         median_s = statistics.median(cycle.total_s for cycle in cycles.values())
         card.row(name, f"{mean_kw:.0f}", f"{median_s * 1e3:.0f}", split_ms(cycles[slowest]), f"`{slowest}`")
-        card.expect(all(plan.status != "failed" for plan in plans.values()), f"transfers {name}: no plan fails")
+        card.expect(all(plan.status != "failed" for plan in plans.values()), f"transfers {name}: none fails")
         card.expect(cycles[slowest].total_s < 3, f"transfers {name}: the worst cycle is under 3 s")
 
 
