@@ -161,7 +161,6 @@ def _opening(blank: Entry, fields: Fields) -> Iterator[Entry]:
         )
     what = "opened" if evidence.get("watched", not evidence.get("first_start")) else "was found open"
     what = "was lost" if device.startswith("vsource.") else what
-    what += " and locked out" * bool(evidence.get("lockout"))
     yield replace(blank, kind="trip", text=f"{device} {what}", field_ts=fields["opened"], heading=what)
     signs = [
         form.format(found.replace("_", " ") if isinstance(found, str) else some(sorted(found)))

@@ -3,6 +3,8 @@
 
 const SVG = "http://www.w3.org/2000/svg";
 const MOST_LABELS = 160;
+const BESIDE = [0, 20, 30].flatMap((far) =>
+  [[1, 0], [-1, 0], [0, -1], [0, 1], [1, 1], [-1, -1], [1, -1], [-1, 1]].map(([x, y]) => [x * far, y * far]));
 
 function svgElement(tag, attributes, ...children) {
   const element = document.createElementNS(SVG, tag);
@@ -48,8 +50,7 @@ function drawLabels(layer, marks, lines, pixel, view) {
 
   // A reason's number stands beside a symbol, not on it.
   function numbered(mark) {
-    const { dx, dy } = [[0, 0], [20, 0], [-20, 0], [0, -22], [16, 16], [-16, -16]].map(([dx, dy]) => ({ ...mark, dx, dy }))
-      .find((moved) => free(symbolBox(moved))) ?? {};
+    const { dx, dy } = BESIDE.map(([dx, dy]) => ({ ...mark, dx, dy })).find((moved) => free(symbolBox(moved))) ?? {};
     if (dx === undefined) return null;
     taken.push(symbolBox({ ...mark, dx, dy }));
     return [svgElement("circle", { cx: dx, cy: dy, r: 8, class: "badge unserved" }), svgElement("text", { x: dx, y: dy + 3.5 }, mark.number)];
