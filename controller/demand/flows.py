@@ -173,7 +173,8 @@ class Flows:
         state, flows = self._state, {}
         if not state.feeder.site.demand.scada:
             return {}
-        for device in sorted(self._series.keys() - {*self.stuck(), *state.builder.contradicted}):
+        lost = state.feeder.substations.keys() - self._stood.live_substations if self._stood else ()
+        for device in sorted(self._series.keys() - {*self.stuck(), *state.builder.contradicted, *lost}):
             series = self._series[device]
             fresh = (time for time in series.times if time >= self._began)
             first = self._began + STANDING_WAIT_S if series.standing else next(fresh, None)

@@ -25,6 +25,7 @@ REMEDIES = {
     "given_up": "Have {0} looked at, then `reset {0}`.",
     "lockout": "Have {0} looked at, then `reset {0}`.",
     "reclosing": "Wait up to a minute for {} to close or lock out.",
+    "indicator": "Wait for the next report of {}. If none comes, check its telemetry.",
     "spare": "To have it energised, `release {}`.",
     "crew": "Send a crew, and enter each move with `position`.",
     "no_path": "Wait for a source to come back, or switch by hand.",
@@ -138,7 +139,10 @@ class _Explainer:
             return obstacle
         if (left := self._left_out.get(load)) and left.limit in _LIMITS:
             kind, lead = _LIMITS[left.limit]
-            return Reason(kind, left.device, f"{lead}: {left.reason}")
+            said = (
+                left.reason[:1].upper() + left.reason[1:] if kind in left.reason else f"{lead}: {left.reason}"
+            )
+            return Reason(kind, left.device, said)
         return None
 
     @cached_property

@@ -19,6 +19,7 @@ Kind = Literal[
     "given_up",
     "lockout",
     "reclosing",
+    "indicator",
     "spare",
 ]
 
@@ -81,7 +82,7 @@ class Restrictions:
             hold(fed, Restriction("load_shed", name, f"{name} reports load shed"))
         for opening in memory.openings:
             for switch, buses in opening.awaited.items():
-                why = Restriction("unknown_device", switch, f"awaiting the fault indicator of {switch}")
+                why = Restriction("indicator", switch, f"awaiting the fault indicator of {switch}")
                 hold(grid.covered(buses), why)
         for opening in (opening for opening in memory.openings if opening.held):
             hold(grid.covered(opening.dark), hold_of(opening.cause, opening.device))
