@@ -24,6 +24,8 @@ METERED_WEIGHT = 0.1
 """A load whose meter is read takes this much of the change that its size would give it."""
 SCALES = (0.01, 10.0)
 """The range of a load's demand, as a multiple of its nominal power."""
+MOST_KVAR_PER_KW = 2.0
+"""What may be added to a load's own."""
 POWER_ERROR, AMPS_ERROR = 0.03, 0.1
 """The share of a flow by which its kW may be out, when it is reported and when it is found from amps."""
 
@@ -145,9 +147,9 @@ class Allocation:
         scaled = change.real / cells.real
         turned = (change.imag - scaled * cells.imag) / cells.real
         after = before + own_way * zones.by_leg(scaled) + 1j * self._weights * zones.by_leg(turned)
-        nominal = np.abs(circuit.leg_va)
-        kw = np.clip(after.real, SCALES[0] * circuit.leg_va.real, SCALES[1] * nominal)
-        most_kvar = 2 * np.maximum(kw, nominal)
+        nominal = 1e3 * (circuit.load_kw / np.maximum(np.bincount(circuit.leg_shunt), 1))[circuit.leg_shunt]
+        kw = np.clip(after.real, SCALES[0] * nominal, SCALES[1] * nominal)
+        most_kvar = kw * (np.abs(own_way.imag) / np.maximum(self._weights, 1e-12) + MOST_KVAR_PER_KW)
         self._leg_va = np.where(ours, kw + 1j * np.clip(after.imag, -most_kvar, most_kvar), before)
         return float(np.abs(self._leg_va - before).sum() / np.abs(self._leg_va[ours]).sum())
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ssr.formulation.feeder.circuit import Circuit
 from ssr.formulation.powerflow.linear import zip_loads
+from ssr.formulation.powerflow.settling import starting_point
 from ssr.formulation.state.operating_point import PowerFlow
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.snapshot import Snapshot
@@ -38,7 +39,7 @@ def _refer(
     shares = np.ones(len(names))
     for _ in range(MOST_ROUNDS if names else 0):
         state = State(circuit, replace(read_in, demand=demand))
-        if not state.feeds or (solved := flow.solve(state.point)) is None:
+        if not state.feeds or (solved := flow.solve(starting_point(state))) is None:
             return
         leg_v = np.maximum(np.abs(circuit.legs @ solved.v), 1e-3)
         leg_va, _ = zip_loads(circuit, np.ones(len(circuit.kva)), leg_v)

@@ -12,7 +12,7 @@ from ssr.formulation.powerflow.loading import PRIMARY_V, Loading
 
 MOSTLY_GUESSED = 0.3
 """With more than this share of a flow in doubt, no overload of any size is taken on trust."""
-METERING_ERROR, DIFFERENCE_ERROR = 0.01, 0.03
+METERING_ERROR, DIFFERENCE_ERROR = 0.02, 0.03
 VOLTAGE_ERROR_PU = 0.003
 UNMEASURED_PU = 0.01
 """How far a voltage that nothing reports may be from the model's."""

@@ -1,12 +1,16 @@
 """Demand from reported flows, against a feeder whose true load is solved in plain OpenDSS."""
 
 import dataclasses
+import random
 
 import numpy as np
 import pytest
 
+from ssr.formulation.estimation.estimate import Estimator
+from ssr.formulation.feeder.circuit import Circuit
 from ssr.formulation.powerflow.gauges import healthy_flows
-from tests.adapters.opendss.models import SHARED
+from ssr.formulation.state.snapshot import Flow, Measurement, Snapshot, UnitState
+from tests.adapters.opendss.models import KINDS, SHARED, opened
 from tests.formulation import truth
 from tests.formulation.pair import REGULATOR, TRANSFER, Pair
 from tests.needs import reference
@@ -228,3 +232,48 @@ def test_a_frozen_measurement_starts_from_where_the_controls_were_then(tmp_path)
     frozen = pair.estimate(before=(dataclasses.replace(light, controls=controls),), moved=["line.a1"])
     assert list(frozen.state.snapshot.demand.values()) == pytest.approx([0.5] * 6, rel=0.02)
     assert frozen.state.snapshot.controls == controls
+
+
+def test_flows_in_an_island_give_its_demand(tmp_path):
+    unit = {"name": "g", "bus": "a1", "black_start": True, "p_kw": [0, 5000], "q_kvar": [-3000, 3000]}
+    pair = Pair(tmp_path, generator=[unit])
+    source = "new vsource.g bus1=a1 basekv=12.47 pu=1.01 r1=0 x1=0.001 r0=0 x0=0.001"
+    measured = pair.measure(
+        source,
+        "set loadmult=0.7",
+        moved=["line.a1"],
+        names=["line.a2"],
+        units={"g": UnitState("forming", voltage_pu=1.01)},
+    )
+    demand = pair.estimate(measured, units=measured.units).state.snapshot.demand
+    assert demand == pytest.approx(dict.fromkeys(["load.a2", "load.a3", "load.one"], 0.7), rel=0.01)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", KINDS)
+def test_any_readings_on_any_model_give_a_demand_that_can_be_planned_on(tmp_path, kind):
+    feeder, flow = opened(tmp_path, KINDS[kind], feeder={"switches": ["line.*"]})
+    circuit, chance = Circuit(feeder), random.Random(kind)
+    normal = frozenset(name for name, switch in feeder.switches.items() if switch.normally_closed)
+
+    def figures(size):
+        return tuple(size * chance.uniform(-0.3, 1) for _ in range(chance.choice([0, 1, 1, 2, 3, 3])))
+
+    for _ in range(3):
+        size = chance.choice([0, 1, 30, 30, 300, 1e5, 1e300])
+        flows = {
+            name: Flow(
+                tuple(map(abs, figures(size / 7))),
+                figures(size),
+                figures(size / 3),
+                chance.choice([None, 0, 0.85, 1.15]),
+            )
+            for name in [*feeder.switches, *feeder.substations]
+            if chance.random() < 0.7
+        }
+        closed = normal ^ {name for name in feeder.switches if chance.random() < 0.15}
+        measured = Measurement(flows, closed, frozenset(feeder.substations))
+        snapshot = Snapshot(closed, measured.live_substations, measured=measured, measured_before=(measured,))
+        state = Estimator(circuit, flow).estimate(snapshot).state
+        assert all(0 < level < 10.01 for level in state.snapshot.demand.values())
+        assert np.isfinite(state.circuit.kva).all()
