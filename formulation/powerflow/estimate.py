@@ -1,1 +1,0 @@
-from ssr.formulation.estimation.estimate import Estimator as Estimator
