@@ -198,6 +198,7 @@ def _make_ready(engine: Engine, path: Path, notes: list[str]) -> None:
         for load in engine.Loads:
             load.Model(_CONSTANT_IMPEDANCE)
     notes += _prepare_lines(engine)
+    notes += _retire_stranded_generation(engine)
     _complete_bases(engine)
     require_convergence(engine, path)
 
@@ -220,6 +221,32 @@ def _prepare_lines(engine: Engine) -> Iterator[str]:
             yield note
         if name in opened:
             set_closed(engine, False)
+
+
+def _retire_stranded_generation(engine: Engine) -> list[str]:
+    """A unit that no branch reaches, or an idle one on a phase that none does, leaves a node floating."""
+    element = engine.CktElement
+
+    def enabled(*kinds: str) -> Iterator[str]:
+        return (name for kind in kinds for name in each(engine, kind) if element.Enabled())
+
+    units = {
+        name: (set(element.NodeRef()[: element.NumPhases()]), not any(element.YPrim()))
+        for name in enabled(*GENERATION, "isource")
+    }
+    branches = enabled("vsource", "line", "transformer", "autotrans", "reactor") if units else ()
+    reached = {node for _ in branches for node in element.NodeRef()}
+    stranded = [
+        name
+        for name, (nodes, idle) in units.items()
+        if nodes.isdisjoint(reached) or (idle and nodes - reached)
+    ]
+    for name in stranded:
+        engine.Circuit.SetActiveElement(name)
+        element.Enabled(False)
+    return [
+        f"{name.lower()}: is on a bus or phase that nothing reaches, so it is left out" for name in stranded
+    ]
 
 
 def _retire_switch_controls(engine: Engine) -> None:

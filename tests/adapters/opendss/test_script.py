@@ -314,6 +314,19 @@ def test_a_line_of_no_impedance_conducts(ideal, bases, tmp_path):
     assert probes_pu(network)["c"] == pytest.approx(probes_pu(opened(tmp_path)[0].network)["c"], abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    "unit",
+    [
+        "new storage.x bus1=nowhere kv=12.47",
+        "new line.d phases=1 bus1=c.1 bus2=d.1\nnew pvsystem.x bus1=d kv=12.47 kva=9 pmpp=9 irradiance=0",
+    ],
+)
+def test_generation_that_nothing_reaches_is_left_out(unit, tmp_path):
+    feeder, flow = opened(tmp_path, unit)
+    assert "x: is on a bus or phase that nothing reaches" in feeder.network.notes[0]
+    assert list(feeder.shunts) == ["load.a", "load.c"] and flow.solve(point(feeder))
+
+
 def test_duplicates_that_the_model_allows_are_all_kept(tmp_path):
     codes = "new linecode.k normamps=1\nnew linecode.k normamps=90\nline.head.linecode=k"
     feeder, _ = opened(tmp_path, f"set allowduplicates=yes\nNew Load.A bus1=b kv=12.47\n~ kw=30\n{codes}")
