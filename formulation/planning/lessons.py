@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise, takewhile
 from typing import Literal
 
@@ -17,6 +18,7 @@ from ssr.formulation.planning.sensitivities import PER_PU, Sensitivities, excess
 from ssr.formulation.powerflow.check import Checked
 from ssr.formulation.powerflow.limits import IDLE_SHARE, NETWORK_KINDS, Violation, negative_sequence
 from ssr.formulation.powerflow.linear import LinearFlow
+from ssr.formulation.powerflow.loading import Loading
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.topology import upstream
 from ssr.formulation.tuning import BACK_OFF, DISTRUST, FAR, ROW_MARGIN, ROWS_PER_CHECK
@@ -46,6 +48,10 @@ class Lessons:
         self._corrections: dict[str, Correction] = defaultdict(Correction)
         self._failures: Counter[object] = Counter()
         self.recentre(present, 0)
+
+    @cached_property
+    def _healthy(self) -> Loading:
+        return Loading.of_model(self.present.state.circuit)
 
     def model(self, d: Decisions, controls: bool = False) -> Model:
         state, circuit = d.state, d.circuit
@@ -203,7 +209,10 @@ class Lessons:
             slopes = by_step[i :: len(draw)], tuple(slope[i] for slope in settings)
             if at:
                 excess = (v.value - v.limit) * excess_scale(v) * at[2]
-                breaches.anchors[i] = excess - slopes_times(*slopes, at[0])[at[1]], _gate(v, draw[i], *at[:2])
+                breaches.anchors[i] = (
+                    excess - slopes_times(*slopes, at[0])[at[1]],
+                    _gate(v, draw[i], self._healthy, *at[:2]),
+                )
             offset, gate = breaches.anchors[i]
             if gate in route_of:
                 margin, k = breaches.margins[i], route_of[gate]
@@ -212,14 +221,17 @@ class Lessons:
         return rows
 
 
-def _gate(v: Violation, draw: Floats, solution: Solution, step: int) -> int:
+def _gate(v: Violation, draw: Floats, healthy: Loading, solution: Solution, step: int) -> int:
     """A limit's own block; but for one that was broken before, the pickup that made it worse.
 
     The check holds such a limit tightly only against load that flows through it.
     """
     d = solution.decisions
-    stated = d.circuit.rating_a[v.index] if v.kind == "rating" else d.site.limits.voltage_pu[0]
-    excused = v.limit > stated if v.kind == "rating" else v.kind == "undervoltage" and v.limit < stated
+    if v.kind == "rating":
+        excused = max(v.limit, healthy.amps[v.index]) > d.circuit.rating_a[v.index]
+    else:
+        low_pu = d.site.limits.voltage_pu[0]
+        excused = v.kind == "undervoltage" and min(v.limit, healthy.voltage_pu[v.index]) < low_pu
     added = draw * solution.status[d.slot_row, step] * ~d.routes.live[d.slot_route]
     if not excused or v.block not in d.state.feeds or added.max(initial=0) <= 0:
         return v.block

@@ -2,14 +2,18 @@
 
 import itertools
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pytest
 
+from ssr.formulation.plan import Stage
 from ssr.formulation.planner import Planner
-from ssr.formulation.rolling import advance
+from ssr.formulation.rolling import advance, opening_state, roll
 from ssr.formulation.state.snapshot import UnitState
+from ssr.formulation.state.topology import Limit
 from tests.formulation.strip import LINE, Strip, acts, kw, load, unit
+from tests.needs import ROOT
 
 THREE = load("a", 100), load("b", 200), load("c", 300)
 PAPER_RULE = {"one_block_per_step": True}
@@ -337,3 +341,38 @@ def test_the_next_switch_is_opened_to_restore_what_lies_beyond_a_doubt(tmp_path,
     normal = strip.snapshot((), "normal")
     step = strip.planner.plan(replace(normal, closed=normal.closed - {"line.main"}, **doubt)).steps[0]
     assert (acts(step), step.restored_kw) == (["open line.ab", "close line.tie"], 500)
+
+
+def test_planning_goes_on_from_a_state_that_does_not_converge(tmp_path):
+    strip = Strip(tmp_path, *THREE, tie=True)
+    solve = strip.flow.solve
+    strip.flow.solve = lambda point: solve(point) if "line.tie" in point.closed else None
+    step = strip.planner.plan(strip.snapshot(["bus.b"], "normal")).steps[0]
+    assert (acts(step), step.verified) == (["open line.bc", "close line.tie"], True)
+
+
+def test_load_left_dark_for_want_of_a_verified_step_is_a_failure(tmp_path):
+    strip = Strip(tmp_path, *THREE, tie=True)
+    solve = strip.flow.solve
+    strip.flow.solve = lambda point: None if "line.tie" in point.closed else solve(point)
+    plan = roll(strip.planner, strip.snapshot(["bus.b"], "normal"))
+    assert (plan.status, acts(plan.steps[0]), plan.unserved[-1].limit) == (
+        "failed",
+        ["open line.bc"],
+        "check",
+    )
+
+
+def test_a_load_scale_changes_what_fits(tmp_path):
+    strip = Strip(tmp_path, *THREE, "line.tie.emergamps=45", tie=True)
+    for scale, served in ((1.0, 400), (1.2, 100)):
+        assert kw(roll(strip.planner, opening_state(strip.feeder, ["bus.b"], "normal", scale))) == [served]
+
+
+def test_every_word_for_dark_load_is_in_the_reference():
+    page = (ROOT / "docs/reference/formulation.md").read_text()
+    assert [word for word in get_args(Limit) if f"`{word}`" not in page] == []
+
+
+def test_a_stage_in_an_older_journal_is_read():
+    assert [Stage(2), Stage(5), Stage(7)] == [Stage.OPEN, Stage.ENERGISE, Stage.DISPATCH]

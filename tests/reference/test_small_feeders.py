@@ -10,6 +10,7 @@ HARD = {
     "loads fit only because low voltage lessens them": 22,
     "a follower's kvar keeps the unbalance in bounds": 38,
     "the first answer collapses the voltage": 65,
+    "a capacitor turns a unit's output far from its load's angle": 154,
     "two choices differ by less than the smallest load": 157,
 }
 HARD_WITH_EXTRAS = {

@@ -55,8 +55,9 @@ def unbalance(model: Model) -> Family:
     usual = np.angle([loads[d.island[d.slot_route] == island].sum() for island in islands])
     theta = np.where(np.isnan(known := _angles(model, units, 0)), usual[:, None], known)
     size = _along(model.p[units], model.q[units], theta)
-    if model.optimism is not None and model.following[islands].nnz:
-        # Followers can turn a forming unit's output far from the load's angle, so binaries choose one.
+    banks = d.circuit.is_capacitor[d.slot_shunt] & (d.island[d.slot_route] >= 0)
+    if model.optimism is not None and (model.following[islands].nnz or banks.any()):
+        # Followers and capacitors can turn the output far from the load's angle, so binaries choose one.
         most = model.rated(lambda spec: np.hypot(max(map(abs, spec.p_kw)), max(map(abs, spec.q_kvar))))[units]
         size = variable(0, most, np.clip(size.value, 0, most))
         unused = [variable(0 * most, 1, turn != 0, integer=True) for turn in TURNS]
