@@ -100,10 +100,6 @@ _NAMED_EVIDENCE = {
     "reported": "a fault is reported at {}",
     "closings": "{} had just been closed",
 }
-_EVIDENCE_OF_RULE = {
-    "locked_out_alone": "it has no indicator, and no other feeder opened",
-    "found_in_a_blackout": "the site was in a blackout",
-}
 
 
 def entries(ts: float, event: str, fields: Fields) -> list[Entry]:
@@ -132,7 +128,10 @@ def entries(ts: float, event: str, fields: Fields) -> list[Entry]:
 
 def condensed(sequence: Iterable[Entry]) -> Iterator[Entry]:
     """In the order in which they happened, with a run such as 80 loads closed together as one line."""
-    for heading, group in groupby(in_order(sequence), lambda entry: entry.heading):
+    ordered: list[Entry] = []
+    for (kind, _), group in groupby(in_order(sequence), lambda entry: (entry.kind, entry.ts)):
+        ordered += sorted(group, key=lambda entry: entry.heading) if kind == "cause" else group
+    for heading, group in groupby(ordered, lambda entry: entry.heading):
         run = list(group)
         if heading and len(run) >= LEAST_RUN:
             yield replace(run[0], text=f"{heading}: {some([entry.device for entry in run])}", device="")
@@ -159,18 +158,30 @@ def _opening(blank: Entry, fields: Fields) -> Iterator[Entry]:
         yield replace(
             blank, kind="indicator", text=text, device=switch, field_ts=since, heading="fault indicators lit"
         )
-    what = "opened" if evidence.get("watched", not evidence.get("first_start")) else "was found open"
+    what = "opened" if evidence.get("watched", not evidence.get("first_start")) else "found open"
     what = "was lost" if device.startswith("vsource.") else what
     yield replace(blank, kind="trip", text=f"{device} {what}", field_ts=fields["opened"], heading=what)
-    signs = [
-        form.format(found.replace("_", " ") if isinstance(found, str) else some(sorted(found)))
-        for key, form in _NAMED_EVIDENCE.items()
-        if (found := evidence.get(key))
-    ]
-    signs += [text for (key, value), text in _EVIDENCE.items() if evidence.get(key) == value]
-    signs += filter(None, [_EVIDENCE_OF_RULE.get(fields["rule"])])
+    signs = list(_signs(evidence, fields["rule"]))
     verdict = cause + f" ({'; '.join(signs)})" * bool(signs)
     yield replace(blank, kind="cause", text=f"{device}: {verdict}", heading=verdict)
+
+
+def _signs(evidence: Fields, rule: str) -> Iterator[str]:
+    if evidence.get("first_start") and evidence.get("let_go"):
+        # Every switch of a site that is found dark has a record, and they are best told together.
+        reported = ["a fault is reported beyond it"] * bool(evidence.get("reported"))
+        evidence = {
+            key: evidence[key]
+            for key in ("tagged", "hot_line", "local", "trip_cause", "lit")
+            if key in evidence
+        }
+        yield from (*reported, "the site was found dark")
+    for key, form in _NAMED_EVIDENCE.items():
+        if found := evidence.get(key):
+            yield form.format(found.replace("_", " ") if isinstance(found, str) else some(sorted(found)))
+    yield from (text for (key, value), text in _EVIDENCE.items() if evidence.get(key) == value)
+    if rule == "locked_out_alone":
+        yield "it has no indicator, and no other feeder opened"
 
 
 def _trip(what: str, blank: Entry, fields: Fields) -> Iterator[Entry]:

@@ -121,6 +121,6 @@ class Outage:
             text += f"{self.restored_kw:,.0f} of {self.interrupted_kw:,.0f} kW"
         else:
             text += f"all {self.interrupted_kw:,.0f} kW"
-        if (stage := self._before_the_wait) and stage.wait_s > stage.took_s:
+        if (stage := self._before_the_wait) and stage.wait_s > restore_s / 2:
             text += f" ({stage.restored_kw:,.0f} kW within {span(stage.took_s)})"
         return text + f"; {self.dark_kw:,.0f} kW still dark" * bool(self.dark_kw)

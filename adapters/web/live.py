@@ -14,11 +14,27 @@ from ssr.controller.operator.status import View
 from ssr.formulation.feeder.feeder import Feeder
 
 
-class Trip(NamedTuple):
-    device: str
+class Trips(NamedTuple):
+    """The devices that did the same for the same cause."""
+
     ts: float
     what: str
     cause: str
+    devices: list[str]
+
+
+def _trips(view: View, outages: Sequence[Outage]) -> list[Trips]:
+    """Those of the outage in hand, even if closed since, and any older opening that still matters."""
+    causes = {each.device: CAUSES[each.cause] for each in view.openings}
+    causes |= {it.device: it.heading for outage in outages for it in outage.entries if it.kind == "cause"}
+    found = {each.device: (each.ts, "opened") for each in view.openings}
+    if outages and outages[-1].ended is None:
+        found |= {it.device: (it.shown, it.heading) for it in outages[-1].entries if it.kind == "trip"}
+    groups: dict[tuple[str, str], Trips] = {}
+    for device, (ts, what) in sorted(found.items(), key=lambda item: item[1]):
+        cause = causes.get(device, "")
+        groups.setdefault((what, cause), Trips(ts, what, cause, [])).devices.append(device)
+    return list(groups.values())
 
 
 class LivePage:
@@ -47,23 +63,8 @@ class LivePage:
             islands=self._diagram.islands(state),
             locked={name: why for name, why in view.locked.items() if name not in view.unknown},
             outages=list(reversed(outages)),
-            trips=self._trips(view, outages),
+            trips=_trips(view, outages),
             loadings=loadings,
         )
         frame = self._diagram.frame(state)
         return json.dumps({"run": self._run, "frame": frame, "panels": panels}).encode()
-
-    def _trips(self, view: View, outages: Sequence[Outage]) -> list[Trip]:
-        """Those of the outage in hand, even if closed since, and any older opening that still matters."""
-        entries = outages[-1].entries if outages and outages[-1].ended is None else []
-        causes = {it.device: it.heading for outage in outages for it in outage.entries if it.kind == "cause"}
-        trips = {
-            each.device: Trip(each.device, each.ts, "opened", causes.get(each.device, CAUSES[each.cause]))
-            for each in view.openings
-        }
-        for entry in entries:
-            if entry.kind == "trip":
-                trips[entry.device] = Trip(
-                    entry.device, entry.shown, entry.heading, causes.get(entry.device, "")
-                )
-        return sorted(trips.values(), key=lambda trip: trip.ts)

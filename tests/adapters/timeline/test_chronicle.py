@@ -120,6 +120,25 @@ def test_a_record_of_another_release_is_no_error(fields):
         assert all(entry.text and entry.field_ts is None for entry in entries(0.0, event, fields))
 
 
+def test_a_site_that_is_found_dark_is_told_in_a_few_lines():
+    def found(number):
+        evidence = {
+            "first_start": True,
+            "let_go": True,
+            "lockout": False,
+            "reported": [f"bus.{number}"] * (number % 2),
+        }
+        cause = {"cause": "fault" if number % 2 else "lost_supply", "rule": "", "evidence": evidence}
+        return 5, "opening.recorded", {"device": f"line.{number}", "opened": 1, **cause}
+
+    lines = condensed(told(*map(found, range(40)))[0].outages[0].entries)
+    assert [line.text.partition(":")[0] for line in lines] == [
+        "found open",
+        "a fault (a fault is reported beyond it; the site was found dark)",
+        "loss of supply (the site was found dark)",
+    ]
+
+
 def test_a_lockout_is_told_from_the_first_trip_to_the_repair(tmp_path):
     site = load_site(write_three(tmp_path, "control.step_s = 4", "control.horizon = 2"))
     with Rig(site, mode="advisory", telemetry={"ami": False}) as rig:
