@@ -9,10 +9,11 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from ssr.adapters.journal.format import Kind, Record
-from ssr.adapters.timeline.entries import RESUMED, STARTED, Entry, Fields, entries
+from ssr.adapters.timeline.entries import MALFORMED, RESUMED, STARTED, Entry, Fields, entries
 from ssr.adapters.timeline.outage import Outage
 from ssr.adapters.timeline.repeats import Repeats
 from ssr.controller.outage.causes import RECLOSING_S
@@ -84,8 +85,10 @@ class Chronicle:
         self._read_to = None
 
     def recall(self, records: Iterable[Record]) -> None:
+        """A damaged record costs a line of the story, and must not keep the controller from starting."""
         for record in records:
-            self.read(record)
+            with suppress(*MALFORMED):
+                self.read(record)
         self.finish_reading()
 
     def _marked(self, log: Log, now: float) -> Log:

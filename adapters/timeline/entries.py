@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 from ssr.adapters.phrases import action_text
@@ -14,6 +15,7 @@ Fields = Mapping[str, Any]
 STARTED, RESUMED = "controller.started", "journal.resumed"
 """The timeline's own names for two of the journal's records."""
 LEAST_RUN = 4
+MALFORMED = (KeyError, TypeError, ValueError, AttributeError)
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,7 +119,7 @@ def entries(ts: float, event: str, fields: Fields) -> list[Entry]:
             words["by"] = blank.operator or "an operator"
         text = form.format_map(words).removesuffix(": ")
         return [replace(blank, kind=kind, text=text, field_ts=fields["lit"] if kind == "indicator" else None)]
-    except (KeyError, TypeError, ValueError):
+    except MALFORMED:
         details = "; ".join(
             f"{key} {_plain(value)}" for key, value in fields.items() if key not in ("event", "outage")
         )
@@ -130,7 +132,7 @@ def condensed(sequence: Iterable[Entry]) -> Iterator[Entry]:
     """In the order in which they happened, with a run such as 80 loads closed together as one line."""
     ordered: list[Entry] = []
     for (kind, _), group in groupby(in_order(sequence), lambda entry: (entry.kind, entry.ts)):
-        ordered += sorted(group, key=lambda entry: entry.heading) if kind == "cause" else group
+        ordered += sorted(group, key=attrgetter("heading" if kind == "cause" else "ts"))
     for heading, group in groupby(ordered, lambda entry: entry.heading):
         run = list(group)
         if heading and len(run) >= LEAST_RUN:

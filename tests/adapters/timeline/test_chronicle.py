@@ -85,7 +85,7 @@ def test_a_later_fault_is_another_outage_and_no_energy_is_counted_twice():
 
 def test_a_restart_takes_up_the_outage_where_it_was():
     chronicle, log = told(*SWITCHED)
-    (again := Chronicle()).recall([*log, Record(2000, Kind.START, {})])
+    (again := Chronicle()).recall([*log, Record(200, Kind.LOG, []), Record(2000, Kind.START, {})])
     marked = again.follow([Log("supply.changed", "info", dark(0, 0)[2])], 3736, decided=True)
     assert [each.fields["outage"] for each in marked] == [chronicle.outages[0].id] * 2
     assert marked[1].fields["energy_not_served_kwh"] == 209

@@ -7,8 +7,9 @@ import pytest
 
 from ssr.adapters.order import order_lines, write_order
 from ssr.adapters.order.sheet import switching_order
+from ssr.adapters.web.live import LivePage
 from ssr.adapters.web.report import render_plan
-from tests.adapters.web.fixtures import LOAD, UNIT, planned, write_three, write_yard
+from tests.adapters.web.fixtures import LOAD, UNIT, normal_view, planned, write_three, write_yard
 from tests.needs import ROOT
 
 
@@ -111,3 +112,5 @@ def test_a_crews_steps_come_last_and_are_marked(tmp_path):
     assert (last["device"], last["step"], last["check"]) == ("line.a3", "", "crew")
     assert last["instruction"].endswith("open line.a3: by hand; isolates the fault at bus.a2")
     assert "Worked by hand" in render_plan(*made)
+    live = LivePage(made[0], "run").state(normal_view(made[0], plan=made[1], plan_id="p1"), []).decode()
+    assert all(words in live for words in ("A crew can restore more", "by hand", "13 loads from the model"))
