@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ssr.adapters.opendss.nodes import as_complex
 from ssr.adapters.opendss.script import Engine
 
 _CONTINUOUS = (1, 2)
@@ -91,7 +90,7 @@ class _Steps:
 
     def _leg_pu(self) -> NDArray[np.float64]:
         """Of the active load."""
-        load, v = self._engine.Loads, as_complex(self._engine.CktElement.Voltages())
+        load, v = self._engine.Loads, np.array(self._engine.CktElement.Voltages()).view(complex)
         across = v - np.roll(v, 1) if load.IsDelta() else v[:-1] - v[-1]
         rated_v = load.kV() * 1e3 / (1 if load.IsDelta() or load.Phases() == 1 else np.sqrt(3))
         return np.asarray(np.abs(across) / rated_v)
