@@ -79,7 +79,7 @@ class Problem:
     def trivial(self) -> bool:
         """Whether doing nothing is plainly best: no supply to give, limit to clear or dispatch to better."""
         d = self.model.decisions
-        dark = d.free[: len(d.routes)].any() or d.free[d.slot_row[d.slot_is_load]].any()
+        dark = d.free[d.slot_row[~d.circuit.is_capacitor[d.slot_shunt]]].any() or d.may_drop.any()
         breached = any(
             (over > limit.margin + TOLERANCE).any()
             for limit, over in zip(self.limits, self._over, strict=True)

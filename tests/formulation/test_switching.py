@@ -220,4 +220,4 @@ def test_a_measured_overload_moves_load_if_it_may_and_else_sheds_what_was_transf
     plan = overloaded(case(tmp_path, "small/make-room"), closed, flows)
     assert (acts(plan.steps[0]), plan.relief[0].startswith("rating at line.b1")) == (["open line.ab"], True)
     plan = overloaded(case(tmp_path, "small/make-room", control=LIVE), closed, flows)
-    assert (acts(plan.steps[0]), bool(plan.relief)) == (["open line.b2", "close line.bc"], True)
+    assert (acts(plan.steps[0]), bool(plan.relief)) == (["open line.ab", "close line.a2"], True)
