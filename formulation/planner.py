@@ -76,13 +76,19 @@ class _Cycle:
         self._feeder = planner.feeder
 
     def plan(self, now: State) -> Plan:
-        plan, end = self._remote(now)
+        plan, found = self._remote(now)
         if paced := one_feeder_only(now, plan):
             served, (plan, _) = set(plan.steps[-1].served), self._remote(State(now.circuit, paced))
             later = [replace(u, limit=LATER.limit) if u.load in served else u for u in plan.unserved]
             return replace(plan, waiting=True, unserved=tuple(later))
-        if end and plan.unserved and any(switch.manual for switch in self._feeder.switches.values()):
+        if (
+            found
+            and not found.relief
+            and plan.unserved
+            and any(switch.manual for switch in self._feeder.switches.values())
+        ):
             # The crew starts from where our own switching ends, and moves no live load.
+            end = states(found.best.solution)[-1][1]
             before = State(now.circuit, replace(end.snapshot, locked=now.snapshot.locked, goal="restore"))
             start = isolated(self._feeder, restricted(self._feeder, before.snapshot, False, by_hand=True))
             found = Loop(
@@ -96,8 +102,8 @@ class _Cycle:
         with self._watch.stage("check"):
             return Checker(self._planner.limits, self._planner.flow, state)
 
-    def _remote(self, now: State) -> tuple[Plan, State | None]:
-        """The plan for what takes commands; and where it ends, unless it leaves that to a later cycle."""
+    def _remote(self, now: State) -> tuple[Plan, Found | None]:
+        """The plan for what takes commands, and what the loop found if it was run."""
         feeder, returning = self._feeder, now.snapshot.goal == "normal"
         snapshot = restricted(
             feeder, room_kept(feeder, now.snapshot), returning or feeder.site.control.live_transfers
@@ -116,8 +122,7 @@ class _Cycle:
         if returning and (back := self._return(now, checker)):
             return back, None
         found = Loop(checker, self._horizon, self._whole, self._watch).run()
-        plan = _from_found(now, checker, found, 1 if found.relief else self._horizon)
-        return plan, None if found.relief else states(found.best.solution)[-1][1]
+        return _from_found(now, checker, found, 1 if found.relief else self._horizon), found
 
     def _return(self, now: State, checker: Checker) -> Plan | None:
         """None if the switches and units are already as normal as they can be."""
