@@ -19,8 +19,8 @@ SAG_PU, SAG_BELOW_PU = 0.80, 0.10
 MEASURED_SAG_PU, MEASURED_SAG_BELOW_PU = 0.88, 0.02
 """Where the taps are known, so is the sag. Inverters trip below this (IEEE 1547)."""
 
-DOUBTFUL_PU, DOUBTFUL_MOVES = 0.02, 8
-"""A voltage this far out at first, or for so many moves, calls for a preview."""
+DOUBTFUL_PU = 0.02
+"""A voltage this far too low before the controls move calls for a preview."""
 PROGRESS = 0.95
 """A preview ends when two moves leave this share of the low voltages' shortfall."""
 HOPELESS = {"undervoltage": 0.004, "overvoltage": 0.03, "rating": 0.05}
@@ -42,8 +42,7 @@ class Settling:
         """With no `usual` bounds it only looks on."""
         self._circuit, self._usual, self._floor_pu = state.circuit, usual, floor_pu
         self._live, self.previews = state.live[state.circuit.probe_block], previews
-        self._outside = self._too_high = 0
-        """How many moves in a row have left a voltage so."""
+        self._moves_too_high = 0
         self._shortfalls: list[float] = []
         self.first_pu: Floats | None = None
         """By probe, before any control has moved."""
@@ -59,12 +58,12 @@ class Settling:
             self._shortfalls.append(float(np.nansum(np.maximum(usual.low_pu - voltage_pu, 0))))
             earlier, *_, latest = [np.inf, np.inf, np.inf, *self._shortfalls][-3:]
             return latest >= PROGRESS * earlier
-        outside = (voltage_pu < usual.low_pu - DOUBTFUL_PU) | (voltage_pu > usual.high_pu + DOUBTFUL_PU)
-        self._outside = (self._outside + 1) * bool(outside.any())
-        self._too_high = (self._too_high + 1) * bool((voltage_pu > usual.high_pu + RUNAWAY_PU).any())
-        self.wants_preview = self.previews and self._outside >= (1 if first else DOUBTFUL_MOVES)
-        self.sagged = first and not self.wants_preview and bool((voltage_pu < self._floor_pu).any())
-        self.ran_away = self._too_high >= RUNAWAY_MOVES
+        if first:
+            self.wants_preview = self.previews and bool((voltage_pu < usual.low_pu - DOUBTFUL_PU).any())
+            self.sagged = not self.wants_preview and bool((voltage_pu < self._floor_pu).any())
+        too_high = (voltage_pu > usual.high_pu + RUNAWAY_PU).any()
+        self._moves_too_high = self._moves_too_high + 1 if too_high else 0
+        self.ran_away = self._moves_too_high >= RUNAWAY_MOVES
         return self.wants_preview or self.sagged or self.ran_away
 
     def sag(self, now: Loading, bounds: Bounds) -> list[Violation]:
