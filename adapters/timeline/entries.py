@@ -160,7 +160,7 @@ def _opening(blank: Entry, fields: Fields) -> Iterator[Entry]:
         yield replace(
             blank, kind="indicator", text=text, device=switch, field_ts=since, heading="fault indicators lit"
         )
-    what = "opened" if evidence.get("watched", not evidence.get("first_start")) else "found open"
+    what = "opened" if evidence.get("watched") else "found open"
     what = "was lost" if device.startswith("vsource.") else what
     yield replace(blank, kind="trip", text=f"{device} {what}", field_ts=fields["opened"], heading=what)
     signs = list(_signs(evidence, fields["rule"]))

@@ -75,7 +75,19 @@ def test_the_cost_of_an_outage_agrees_with_a_hand_calculation(village, tmp_path)
     span_s, beyond_s = END - FAULT_AT, dict(commands)["line.tie"] + DELAY_S - FAULT_AT
     assert story.cost.energy_not_served_kwh == pytest.approx((200 * span_s + 300 * beyond_s) / 3600)
     assert story.cost.mean_interruption_min == pytest.approx((0.4 * span_s + 0.6 * beyond_s) / 60)
+    (outage,) = story.outages
+    assert outage.time_to_restore_s == pytest.approx(beyond_s)
+    assert outage.energy_not_served_kwh(END) == pytest.approx(story.cost.energy_not_served_kwh)
     assert (story.cost.longest_interruption_min, story.cost.loads_interrupted) == (span_s / 60, 2)
+
+
+def test_a_journal_with_no_records_of_the_supply_gives_the_same_outage(village, tmp_path):
+    """As release 0.1.0 wrote them."""
+    record(tmp_path, *village)
+    summary = replay(tmp_path, *village).outages[0].summary(END)
+    with contextlib.closing(sqlite3.connect(tmp_path / "journal.db")) as database, database:
+        assert database.execute("DELETE FROM record WHERE json LIKE '%dark_kw%'").rowcount
+    assert [outage.summary(END) for outage in replay(tmp_path, *village).outages] == [summary]
 
 
 def test_a_replay_can_begin_at_a_checkpoint(village, tmp_path, monkeypatch):
