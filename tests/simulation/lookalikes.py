@@ -6,6 +6,7 @@ Each is only a candidate. The referee plays it, and accepts it if the messages c
 from ssr.adapters.simulator.model import matching
 from ssr.adapters.simulator.switchgear import RESET_STEPS
 from ssr.config import field_events as events
+from tests.simulation.witness import START
 
 RECLOSING_S = 120
 HAZARDS = (
@@ -21,7 +22,7 @@ HAZARDS = (
 
 
 def lookalikes(witness, finding):
-    """Each is a name, and for the `id` of some events, what happened in their place."""
+    """Each is a name, and for the `id` of some events, what happened in their place. See `retold`."""
     later = [
         e
         for entry in witness.record[finding.sent : finding.found + 1]
@@ -47,11 +48,16 @@ def lookalikes(witness, finding):
 
 def _other_faults(witness, fault):
     gather_s, model = witness.site.control.gather, witness.truth.model
-    lost = [events.Supply(at_s=fault.at_s, element=name, live=False) for name in model.substations]
+    trips = [e for e in witness.happenings if e.text == f"tripped on the fault at {fault.element}"]
     reset_s = RESET_STEPS * witness.site.control.step_s
-    lost += [events.Trip(at_s=fault.at_s, element=name, for_s=reset_s) for name in model.machines]
-    for event in lost:
-        yield "it looked like the loss of a source", {id(fault): [event]}
+    lost = [
+        events.Trip(at_s=e.at - START, element=e.element, for_s=reset_s)
+        if e.element in model.machines
+        else events.Supply(at_s=e.at - START, element=e.element, live=False)
+        for e in trips
+    ]
+    if lost:
+        yield "it looked like the loss of a source", {id(fault): [], None: lost}
     for other in witness.events:
         if isinstance(other, events.Indicator) and other.element in witness.truth.model.switches:
             if other.defect == "missing" or (other.defect == "late" and other.delay_s > gather_s):

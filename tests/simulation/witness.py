@@ -56,8 +56,12 @@ class Witness:
         return result
 
     def retold(self, changes, until, without=None):
-        """The record played up to a place, with events changed by their `id`, or a command left out."""
+        """The record played up to a place, with a command left out, or with events changed by their `id`.
+
+        The events under `None` are added, each at its own `at_s`.
+        """
         listed = [new for event in self.scenario.event for new in changes.get(id(event), [event])]
+        listed += changes.get(None, ())
         twin = Witness(self.site, self.scenario.model_copy(update={"event": tuple(listed)}), self._gateway)
         with twin.field:
             for place, (verb, *arguments) in enumerate(self.record[: until + 1]):
