@@ -16,7 +16,7 @@ Message = tuple[str, Payload]
 class Link:
     def __init__(self, agenda: Agenda, seed: int) -> None:
         self._agenda = agenda
-        self._seed = seed
+        self._seed, self._start = seed, agenda.now
         self._carried: dict[tuple[str, str], tuple[float, int]] = {}
         self.troubles: list[tuple[Comms, Collection[str]]] = []
         self.delivered: list[Message] = []
@@ -39,7 +39,7 @@ class Link:
 
     def _luck(self, device: str, way: str) -> random.Random:
         """A message's own, so that one more or less changes the fate of no other."""
-        now = self._agenda.now
+        now = round(self._agenda.now - self._start, 3)
         at, count = self._carried.get((device, way), (now, 0))
         self._carried[device, way] = turn = (now, count + 1 if at == now else 1)
         return random.Random(f"{self._seed} {device} {way} {turn}")
