@@ -12,6 +12,7 @@ from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.milp.readout import states
 from ssr.formulation.plan import Plan, Status, Step, Timing, Unserved
 from ssr.formulation.planning.crew import with_crew
+from ssr.formulation.planning.lessons import NO_SOLUTION
 from ssr.formulation.planning.loop import Found, Loop
 from ssr.formulation.planning.pacing import one_feeder_only, room_kept
 from ssr.formulation.planning.return_to_normal import returns
@@ -121,7 +122,9 @@ class _Cycle:
             return _single(now, checker, checker.present, "optimal", "isolating a fault"), None
         if returning and (back := self._return(now, checker)):
             return back, None
-        found = Loop(checker, self._horizon, self._whole, self._watch).run()
+        found = Loop(
+            checker, self._horizon, self._whole, self._watch, feeder.site.control.live_transfers
+        ).run()
         return _from_found(now, checker, found, 1 if found.relief else self._horizon), found
 
     def _return(self, now: State, checker: Checker) -> Plan | None:
@@ -136,7 +139,7 @@ class _Cycle:
             checked = replace(checked, worse=[v for v in checked.worse if v.kind != "minimum" or v.value < 0])
             if checked.passed:
                 return _single(now, checker, checked, "optimal", "returning to normal")
-            why = why or (str(checked.worse[0]) if checked.solved else "the power flow does not converge")
+            why = why or (str(checked.worse[0]) if checked.solved else NO_SOLUTION)
         return _single(
             now, checker, present, "infeasible", f"the normal configuration fails the nonlinear check: {why}"
         )

@@ -141,15 +141,20 @@ def fewest_operations(model: Model, spare_kva: Mapping[int, float]) -> Terms:
         yield cp.sum(cp.maximum(*(end @ status for end in ends)) @ when[steps])
 
 
+def _per_kvar(d: Decisions) -> float:
+    """All the reactive power that a unit can give costs less than one operation."""
+    return 0.8 / max([1.0, *(abs(kvar) for machine in d.machines for kvar in machine.spec.q_kvar)])
+
+
 def smallest_moves(model: Model) -> Terms:
     """Without this, set-points wander to their bounds, where losses push them over."""
     d = model.decisions
     # A move that can wait for the terminal step is the cheaper there.
     when = np.where(d.timed, d.whole, 0.5 * model.controls)
-    per_kw = ~d.forming / model.rated(lambda spec: spec.p_kw[1])[:, 0]
+    per_kva = ~d.forming * _per_kvar(d) / 4
     for setting, now, price in (
-        (model.p, model.p_now, per_kw),
-        (model.q, model.q_now, per_kw / 2),
+        (model.p, model.p_now, per_kva),
+        (model.q, model.q_now, per_kva),
         (model.setpoint, model.setpoint_now, d.forming / 0.05 * model.controls),
         (model.taps, model.taps_now, np.full(len(model.taps_now), 0.5 * model.controls)),
     ):
@@ -163,8 +168,7 @@ def least_circulation(model: Model) -> Terms:
     """Reactive power that one unit gives and another takes, or that the grid does not need, only heats."""
     d = model.decisions
     if len(d.followers):
-        largest = model.rated(lambda spec: spec.p_kw[1])
-        yield cp.sum(cp.abs(model.q[:, d.whole])) / largest.min()
+        yield _per_kvar(d) * cp.sum(cp.abs(model.q[:, d.whole])) / d.whole.sum()
 
 
 def spare_energy(model: Model) -> Terms:

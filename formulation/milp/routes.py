@@ -219,6 +219,9 @@ class Routes:
         first: Bools = (self.parent == NO_PARENT) | self.live[self.parent]
         return chosen & ~self.live & first
 
+    def by_block(self, chosen: Bools) -> dict[int, int]:
+        return dict(zip(self.block[chosen].tolist(), np.flatnonzero(chosen).tolist(), strict=True))
+
     def used_in(self, state: State) -> Bools:
         """The routes that are live in `state`."""
         used = np.zeros(len(self.all), bool)

@@ -52,7 +52,7 @@ class Stages:
         """
         program, d = self._program, self._problem.model.decisions
         if held and self.small and len(d.step) == 1:
-            live = d.routes.used_in(held) * 1.0
+            live = d.routes.used_in(held).astype(float)
             found = branch(
                 program.within(self._status[: len(live), 0], live, live), self._fine, seconds / 4, NODES // 5
             )

@@ -23,6 +23,9 @@ ANY_KW = 1e7
 LATER = 10**6
 """Stands for the terminal step, whatever the horizon."""
 
+IfBroken = Literal["clear", "prefer", "hold"]
+"""Whether a breach that is there at rest is cleared at any cost in load, at none, or only not worsened."""
+
 
 @dataclass(frozen=True, eq=False)
 class Limit:
@@ -33,8 +36,7 @@ class Limit:
     constraint: cp.Constraint
     margin: Floats | float = 0.0
     """How far inside the true limit the constraint lies, at rest."""
-    if_broken: Literal["clear", "prefer", "hold"] = "clear"
-    """Whether a breach that is there at rest is cleared at any cost in load, at none, or not worsened."""
+    if_broken: IfBroken = "clear"
 
 
 Family = Iterator[cp.Constraint | Limit]

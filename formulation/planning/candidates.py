@@ -16,6 +16,9 @@ from ssr.formulation.powerflow.limits import KW_TOLERANCE, NETWORK_KINDS
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.tuning import DEADBAND, TRIM
 
+Breached = Mapping[tuple[str, str], tuple[str, str]]
+"""By kind and element: a description, and the source whose load bears on it."""
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
@@ -26,8 +29,8 @@ class Candidate:
     """Of the first steps, all passed. The rest are a forecast."""
     worth: float = 0.0
     """The weighted energy that it gains, as far as the checks bear that out."""
-    unrelieved: Mapping[str, str] = field(default_factory=dict)
-    """The limits that call for shedding and that it leaves broken, each with its source."""
+    unrelieved: Breached = field(default_factory=dict)
+    """The limits that call for shedding and that it leaves broken."""
     acts: bool = False
     stalled: bool = False
     """It promises load yet does nothing, with nothing to wait for. A forecast could put that off for ever."""
@@ -87,16 +90,18 @@ def examine(
     return Candidate(solution, shown, checks, worth, unrelieved, acts, stalled), solved, failed
 
 
-def _unrelieved(problem: Problem, solution: Solution, checker: Checker, after: Checked) -> dict[str, str]:
+def _unrelieved(problem: Problem, solution: Solution, checker: Checker, after: Checked) -> Breached:
     state = checker.present.state
     worst = {(v.kind, v.element): v for v in sorted(checker.must_relieve(after), key=lambda v: v.excess)}
-    found = {str(violation): state.source_of(violation.block) for violation in reversed(worst.values())}
+    found = {key: (str(v), state.source_of(v.block)) for key, v in reversed(worst.items())}
     # The check sees one moment. Only the MILP knows of the sun that an island is about to lose.
     for limit, excess in problem.breaches(solution, ["energy"], anew=False) if state.snapshot.solar else ():
         for name in np.array(limit.elements)[excess[:, 0] > 2 * KW_TOLERANCE].tolist():
             running = name in state.forming or name in state.following
             if running and (source := state.source_of(state.feeder.units[name].block)) in state.forming:
-                found[f"energy at {name}: too little for the sun that is forecast"] = source
+                found.setdefault(
+                    ("energy", name), (f"energy at {name}: too little for the sun that is forecast", source)
+                )
     return found
 
 

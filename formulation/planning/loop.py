@@ -3,19 +3,16 @@
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from ssr.formulation.milp.decisions import Decisions
 from ssr.formulation.milp.problem import Problem
 from ssr.formulation.milp.stages import Stages
 from ssr.formulation.milp.variables import LATER, Solution
 from ssr.formulation.plan import Status
 from ssr.formulation.planning.candidates import Candidate, at_rest, examine, worth_of
-from ssr.formulation.planning.lessons import Lessons
+from ssr.formulation.planning.lessons import NO_SOLUTION, Lessons
 from ssr.formulation.planning.scopes import first_scope, wider, worth_a_second_look
 from ssr.formulation.planning.stopwatch import Stopwatch
-from ssr.formulation.powerflow.check import Checked, Checker
-from ssr.formulation.powerflow.limits import NETWORK_KINDS
+from ssr.formulation.powerflow.check import Checker
 from ssr.formulation.tuning import OPTIMISM, ROUNDS
 
 
@@ -32,19 +29,19 @@ class Found:
 
 class Loop:
     def __init__(
-        self, checker: Checker, horizon: int, whole: bool, watch: Stopwatch, transfers: bool = True
+        self, checker: Checker, horizon: int, whole: bool, watch: Stopwatch, transfers: bool
     ) -> None:
-        self._checker, self._watch, present = checker, watch, checker.present
-        self._transfers = transfers and present.state.feeder.site.control.live_transfers
-        self._horizon = horizon
-        self._lessons = Lessons(present)
+        self._checker, self._watch, self._horizon, self._transfers = checker, watch, horizon, transfers
+        present = checker.present
+        self._lessons = lessons = Lessons(checker)
         self._decisions = Decisions(present.state, first_scope(present.state, horizon, whole))
-        self._learn_standing(self._lessons.model(self._decisions).solution(), present)
-        self._problem = self._lessons.problem(self._decisions)
+        lessons.press(lessons.model(self._decisions).solution(), present)
+        self._problem = lessons.problem(self._decisions)
         self._rest = self._best = at_rest(self._problem, checker)
         self._tried: Solution | None = None
-        self._held: Solution | None = None
-        self._failure, self._longest_check_s, self._optimal, self._gap = "", 0.0, True, 0.0
+        self._tried_held = False
+        self._failure, self._longest_check_s = "", 0.0
+        self._optimal, self._gap = True, 0.0
 
     def run(self) -> Found:
         watch = self._watch
@@ -53,16 +50,11 @@ class Loop:
             if watch.left_s <= self._longest_check_s:
                 return self._found("; a longer control.deadline_s may find more")
             # With nothing in hand by half time, the last plan is cut back until it holds.
-            hurried = (
-                self._best.worth == 0 and min(watch.left_s / watch.deadline_s, 1 - round_ / ROUNDS) <= 0.5
-            )
-            within = (
-                self._tried if hurried and self._tried and self._tried.decisions is self._decisions else None
-            )
+            late = min(watch.left_s / watch.deadline_s, 1 - round_ / ROUNDS) <= 0.5
+            within = self._tried if late and self._best.worth == 0 else None
             if self._round(within):
-                if within:
-                    self._tried = None
-                elif not self._widen():
+                self._tried = None
+                if not within and not self._widen():
                     return self._found(None)
             self._problem = self._lessons.problem(self._decisions)
         return self._found("")
@@ -85,7 +77,7 @@ class Loop:
 
     def _promising(self, solution: Solution) -> bool:
         best, d = self._best, solution.decisions
-        if self._held and self._held.decisions is d and solution.same_as(self._held):
+        if self._tried and self._tried_held and solution.same_as(self._tried):
             return False
         if best.unrelieved:
             return True
@@ -110,35 +102,12 @@ class Loop:
         for step, checked in solved.items():
             lessons.recentre(checked, step + 1 if d.timed[step] else LATER)
         for step, checked in failed.items():
-            self._failure = str(checked.worse[0]) if checked.solved else "the power flow does not converge"
+            self._failure = str(checked.worse[0]) if checked.solved else NO_SOLUTION
             lessons.learn(solution, step, checked)
         if overstated:
             lessons.optimism = 0.0
-        first = solved.get(0)
-        unfinished = not failed and first and self._learn_standing(solution, first, cleared)
-        self._held = None if failed or overstated or unfinished else solution
-        return self._held is not None
-
-    def _learn_standing(self, solution: Solution, checked: Checked, kinds: set[str] | None = None) -> bool:
-        """Press the MILP to clear the limits that are broken already. Return whether there are any.
-
-        After a check, `kinds` are those that it believed it had cleared.
-        """
-        feeder, circuit, state = checked.state.feeder, checked.state.circuit, checked.state
-        urgent = self._checker.must_relieve(checked)
-        levers = feeder.units or feeder.remote_taps or (circuit.is_capacitor & circuit.is_switchable).any()
-        broken = [
-            v
-            for v in dict.fromkeys(urgent + checked.broken * bool(levers))
-            if kinds is None or v.kind in kinds
-        ]
-        network = [v for v in broken if v.kind in NETWORK_KINDS]
-        pressing = {v for v in network if v in urgent or state.source_of(v.block) in state.forming}
-        self._lessons.linearise(solution, 0, checked, [v for v in network if v in pressing], "clear")
-        self._lessons.linearise(solution, 0, checked, [v for v in network if v not in pressing], "prefer")
-        if kinds:
-            self._lessons.give_room({v.element for v in broken}, 0)
-        return bool(broken)
+        self._tried_held = not (failed or overstated or lessons.press(solution, solved[0], cleared))
+        return self._tried_held
 
     def _widen(self) -> bool:
         if scope := wider(self._decisions.scope, self._best, self._lessons, self._horizon, self._transfers):
@@ -151,28 +120,30 @@ class Loop:
         return True
 
     def _found(self, cut_short: str | None) -> Found:
+        """`cut_short` is None if the loop ran its course, and else what to add to the reason."""
         best, lessons, d = self._best, self._lessons, self._best.solution.decisions
-        problem, reason = self._problem, ""
-        if problem.model.decisions is not d or lessons.optimism is not None:
+        if self._problem.model.decisions is not d or lessons.optimism is not None:
             lessons.optimism = None
-            problem = lessons.problem(d)
-        guessed = [cut.element for cut in lessons.cuts[d] if cut.kind == "check"]
-        exact = self._optimal and d.routes.complete and not guessed and cut_short is None
-        status: Status = "optimal" if exact else "feasible"
-        dark = np.any(best.solution.served[d.slot_shunt[d.slot_is_load], -1] < 0.5)
-        if dark and best.worth == 0 and not best.acts and (cut_short is not None or guessed):
-            status, reason = (
-                "failed",
-                f"no plan passed the nonlinear check: {self._failure or 'none was found in time'}",
-            )
-        elif dark and cut_short is not None and self._failure:
-            reason = f"only part of the plan passed the nonlinear check: {self._failure}"
-        reason += (cut_short or "") if reason else ""
-        left = {text.partition(":")[0] for text in best.unrelieved}
-        cleared = [text for text in self._rest.unrelieved if text.partition(":")[0] not in left]
-        relief = tuple(cleared[:3]) if d.scope.shedding else ()
-        if relief:
-            reason = f"{'shedding' if best.worth < 0 else 'moving'} load to clear " + "; ".join(relief)
-        return Found(
-            best, problem, status, self._gap if cut_short is None else 1.0 * bool(dark), reason, relief
+            self._problem = lessons.problem(d)
+        guessed = {cut.kind for cut in lessons.cuts[d]} - {"reach"}
+        stopped = cut_short is not None and bool(
+            (best.solution.served[d.slot_shunt[d.slot_is_load], -1] < 0.5).any()
         )
+        status: Status = (
+            "optimal"
+            if self._optimal and d.routes.complete and not guessed and cut_short is None
+            else "feasible"
+        )
+        reason = f"passed the nonlinear check: {self._failure or 'none was found in time'}{cut_short or ''}"
+        if best.worth == 0 and not best.acts and (stopped or "check" in guessed):
+            status, reason = "failed", f"no plan {reason}"
+        else:
+            reason = f"only part of the plan {reason}" if stopped and self._failure else ""
+        cleared = [text for key, (text, _) in self._rest.unrelieved.items() if key not in best.unrelieved]
+        relief = tuple(cleared[:3]) if d.scope.shedding or d.state.snapshot.relieve else ()
+        if relief:
+            means = (
+                "shedding load" if best.worth < 0 else "moving load" if d.scope.shedding else "using controls"
+            )
+            reason = f"{means} to clear {'; '.join(relief)}"
+        return Found(best, self._problem, status, 1.0 if stopped else self._gap, reason, relief)

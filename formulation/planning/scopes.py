@@ -34,7 +34,8 @@ def wider(scope: Scope, best: Candidate, lessons: Lessons, horizon: int, transfe
     if scope.movable and len(movable) > FEW_BLOCKS:
         movable = scope.movable
     if best.unrelieved:
-        relief = Scope(columns=WIDE_COLUMNS, movable=movable, shedding=frozenset(best.unrelieved.values()))
+        sources = frozenset(source for _, source in best.unrelieved.values())
+        relief = Scope(columns=WIDE_COLUMNS, movable=movable, shedding=sources)
         return relief if not scope.shedding or movable != scope.movable else None
     if scope.shedding:
         return replace(scope, movable=movable) if movable != scope.movable and best.worth < 0 else None
@@ -45,29 +46,26 @@ def wider(scope: Scope, best: Candidate, lessons: Lessons, horizon: int, transfe
     if scope.terminal and scope.steps < horizon and total[-2] < total[-1] - 1 + WHOLE:
         return replace(scope, steps=horizon)
     dark = d.circuit.is_load & (best.solution.served[:, -1] < WHOLE)
-    if not dark[d.slot_shunt].any():
-        beyond = set(d.circuit.shunt_block[dark].tolist()) - barred(d.feeder, d.state.snapshot, {}).keys()
-        return (
-            replace(scope, back_feeds=True)
-            if beyond and d.routes.back_feeds_left and not scope.back_feeds
-            else None
-        )
-    if not d.routes.complete and scope.columns < WIDE_COLUMNS and (lessons.breaches or not best.acts):
-        return replace(scope, columns=WIDE_COLUMNS)
-    if movable != scope.movable:
-        return replace(scope, movable=movable, columns=WIDE_COLUMNS)
-    return replace(scope, back_feeds=True) if d.routes.back_feeds_left and not scope.back_feeds else None
+    if dark[d.slot_shunt].any():
+        if not d.routes.complete and scope.columns < WIDE_COLUMNS and (lessons.breaches or not best.acts):
+            return replace(scope, columns=WIDE_COLUMNS)
+        if movable != scope.movable:
+            return replace(scope, movable=movable, columns=WIDE_COLUMNS)
+    if d.routes.back_feeds_left and not scope.back_feeds:
+        stranded = set(d.circuit.shunt_block[dark].tolist()) - barred(d.feeder, d.state.snapshot, {}).keys()
+        return replace(scope, back_feeds=True) if stranded else None
+    return None
 
 
 def _movable(state: State, lessons: Lessons) -> frozenset[int]:
     """The live blocks that may be transferred: those of the feeders on which a limit has bound."""
-    blocks, found = state.feeder.blocks, set()
+    found = set()
     for breaches in lessons.breaches:
         for block in {v.block for v in breaches.violations if breaches.if_broken != "prefer"}:
-            loaded = [above for above in upstream(breaches.state.feeds, block) if blocks[above].load_kw]
+            feeds = breaches.state.feeds
             found |= {
                 block,
-                *(above for above in loaded if state.feeds.get(above, None) and state.feeds[above].switch),
+                *(b for b in upstream(feeds, block) if feeds[b].switch and state.feeder.blocks[b].load_kw),
             }
     for block, feed in state.feeds.items():
         if feed.switch and far_end(feed.switch, block) in found:

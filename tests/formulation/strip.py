@@ -14,7 +14,6 @@ from ssr.formulation.milp.stages import Stages
 from ssr.formulation.planner import Planner
 from ssr.formulation.planning.lessons import Lessons
 from ssr.formulation.powerflow.check import Checker
-from ssr.formulation.powerflow.limits import NetworkLimits
 from ssr.formulation.rolling import opening_state, roll
 from ssr.formulation.state.operating_state import State
 from tests.reference.audit import audit
@@ -71,8 +70,8 @@ class Strip:
     def milp(self, steps, snapshot=None, **scope):
         """The optimum, with no nonlinear check to make up for a missing constraint."""
         state = State(self.planner.circuit, snapshot or self.snapshot())
-        present = Checker(NetworkLimits(state.circuit), self.flow, state).present
-        stages = Stages(Lessons(present).problem(Decisions(state, Scope(steps, steps, steps, **scope))))
+        checker = Checker(self.planner.limits, self.flow, state)
+        stages = Stages(Lessons(checker).problem(Decisions(state, Scope(steps, steps, steps, **scope))))
         stages.quick(60)
         stages.proved(60)
         return stages.tidied(60)

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from ssr.formulation.arrays import Bools, Floats, Ints, Sparse
-from ssr.formulation.milp.variables import Family, Limit, Model, Solution
+from ssr.formulation.milp.variables import Family, IfBroken, Limit, Model, Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,17 +17,17 @@ class Tangent:
 
     kind: str
     element: str
-    offset: float
+    if_broken: IfBroken
     by_step: Sparse
     """Its slopes on the on-or-off decisions, from `Decisions.by_step`."""
-    settings: tuple[Floats, ...]
+    settings: Sequence[Floats]
     """Its slopes on each machine's P, Q and set-point, and on each tap."""
-    route: int
-    """Where the limit applies."""
-    when_dead: float
-    """The big-M: what the figure is allowed while that route is dead."""
-    margin: float
-    if_broken: Literal["clear", "prefer", "hold"]
+    offset: float = 0.0
+    margin: float = 0.0
+    route: int = 0
+    """It applies while this is live."""
+    when_dead: float = 0.0
+    """The big-M: what the figure is allowed otherwise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +45,11 @@ class Cut:
     steps: Bools
 
 
-def slopes_times(by_step: Sparse, settings: Sequence[Floats], solution: Solution) -> Floats:
+def slopes_times(row: Tangent, solution: Solution) -> Floats:
     """By step: a tangent's figure at a solution, less its offset."""
     values = solution.p, solution.q, solution.setpoint, solution.taps
-    by_settings = sum(slope @ value for slope, value in zip(settings, values, strict=True))
-    return np.asarray(by_step @ solution.status.ravel("F") + by_settings)
+    by_settings = sum(slope @ value for slope, value in zip(row.settings, values, strict=True))
+    return np.asarray(row.by_step @ solution.status.ravel("F") + by_settings)
 
 
 def _kept(model: Model, tangents: Sequence[Tangent]) -> Family:
