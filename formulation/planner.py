@@ -18,7 +18,7 @@ from ssr.formulation.planning.pacing import one_feeder_only, room_kept
 from ssr.formulation.planning.return_to_normal import returns
 from ssr.formulation.planning.stopwatch import Stopwatch
 from ssr.formulation.planning.switching_order import actions_between, make_step
-from ssr.formulation.planning.unserved import LATER, unserved
+from ssr.formulation.planning.unserved import unserved
 from ssr.formulation.powerflow.check import Checked, Checker
 from ssr.formulation.powerflow.limits import NetworkLimits
 from ssr.formulation.state.demand import served_scale
@@ -79,9 +79,10 @@ class _Cycle:
     def plan(self, now: State) -> Plan:
         plan, found = self._remote(now)
         if paced := one_feeder_only(now, plan):
-            served, (plan, _) = set(plan.steps[-1].served), self._remote(State(now.circuit, paced))
-            later = [replace(u, limit=LATER.limit) if u.load in served else u for u in plan.unserved]
-            return replace(plan, waiting=True, unserved=tuple(later))
+            first, (whole, *later) = self._remote(State(now.circuit, paced))[0], plan.steps
+            rest = tuple(action for action in whole.actions if action not in first.steps[0].actions)
+            forecast = [replace(step, verified=False) for step in (replace(whole, actions=rest), *later)]
+            return replace(first, steps=(first.steps[0], *forecast), unserved=plan.unserved, waiting=True)
         if (
             found
             and not found.relief

@@ -45,7 +45,7 @@ BACK_OFF = 0.9
 OPTIMISM = 0.04
 """What low voltage and the polygons can hide of a unit's limit: the share that a second look adds."""
 FEW_LOADS = 30
-"""Among more loads than this each is a small share, and a second look gains little."""
+"""Among more loads than this each is a small share, and whole ones come near any figure."""
 
 # What keeps a plan from hunting.
 ENERGY_HYSTERESIS = 0.1

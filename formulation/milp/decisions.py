@@ -16,7 +16,7 @@ from ssr.formulation.powerflow.limits import step_limits
 from ssr.formulation.state.demand import level, recovery, served_scale
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.topology import operable
-from ssr.formulation.tuning import COLUMNS, PATHS
+from ssr.formulation.tuning import COLUMNS, FEW_LOADS, PATHS
 
 NEVER = 10**6
 
@@ -180,9 +180,11 @@ class Decisions:
         return np.array([machine.name in state.following for machine in followers], bool), first, due
 
     def _whole_loads(self) -> Bools:
-        """By slot and step. A unit's minimum holds from its second step, where fractions could fake it."""
+        """By slot and step. In its second step a unit must reach its minimum, which fractions could fake."""
         owing = [m.route for m in self.machines if m.spec.p_kw[0] > 0 and not self.state.unit(m.name).mode]
-        theirs = np.isin(self.routes.root[self.slot_route], self.routes.root[owing])
+        roots, soon = self.routes.root[self.slot_route], self.routes.earliest[self.slot_route] <= 2
+        few = np.bincount(roots, soon & self.slot_is_load, len(self.routes)) <= FEW_LOADS
+        theirs = np.isin(roots, self.routes.root[owing]) & few[roots]
         return np.asarray(self.whole | (theirs[:, None] & (self.step == 2)))
 
     def too_big(self) -> Bools:

@@ -109,6 +109,7 @@ def _route_prices(d: Decisions, spare_kva: Mapping[int, float]) -> Floats:
             price[k] = interruption[route.block]
             if route.switch.name not in state.snapshot.closed:
                 price[k] += 1 + TIE * (int(abnormal[k]) + (route.switch.name not in routes.normal))
+                price[k] -= 2 * STRAIN * (route.switch.name in state.snapshot.offered)
                 # The switch above a dead-break one is opened and closed again.
                 price[k] += 2 * (
                     route.switch.dead_break and routes.live[route.parent] and kw[route.block] > 0

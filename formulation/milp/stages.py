@@ -111,16 +111,16 @@ class Stages:
             served = d.serving()[np.unique(d.slot_shunt[loads])]
             program = program.holding(served, self._status, x)
         else:
-            # In a large problem the loads keep their routes, and operations may only be dropped or put off.
-            rest = d.rest[np.union1d(np.arange(len(d.routes)), d.machine_row)].ravel()
-            settled = np.append(self._status[d.slot_row[loads]], self._topology[x[self._topology] == rest])
+            # In a large problem the loads keep their routes, and switching may only be dropped or put off.
+            routes = self._status[: len(d.routes)]
+            settled = np.append(self._status[d.slot_row[loads]], routes[x[routes] == d.rest[: len(routes)]])
             program = program.within(settled, x[settled], x[settled])
         cost = program.cost / OPERATION
         cost[worth] = 0
         program = replace(program, cost=cost)
         better = dive(program, np.flatnonzero(program.integer), seconds)
         below = min(better.cost, float(cost @ x)) - 1e-4
-        if better.bound < below and self.small:
+        if better.bound < below and (program.free & program.integer).sum() <= SMALL_COLUMNS / 2:
             exact = branch(program, 1e-4, seconds, NODES, below, len(d.step) == 1)
             better = better if exact.values is None else exact
         if better.values is None or better.cost > cost @ x - TOLERANCE:

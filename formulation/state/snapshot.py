@@ -113,5 +113,7 @@ class Snapshot:
     """The keys of `Plan.overloads` that have lasted `overload_s`. Nothing else sheds load on the grid."""
     interrupted: frozenset[int] = frozenset()
     """Blocks that we made dark to move them. They are restored before any other."""
+    offered: frozenset[str] = frozenset()
+    """The switches that the plan on offer would close. Among equal plans it stays, whatever the flows do."""
     controls: Mapping[str, float] = field(default_factory=dict)
     """Where the last solved state left each automatic regulator and capacitor. Measurements come first."""

@@ -330,8 +330,9 @@ def test_a_substation_that_has_come_back_takes_one_feeder_a_step(tmp_path, goal)
     strip = Strip(tmp_path, *FEEDERS, tie=True, fixed="abcde", feeder=HEADS)
     snapshot = strip.snapshot((), "blackout", goal=goal, one_feeder_a_step=frozenset({"vsource.source"}))
     for served in (600, 650, 700):
-        step = strip.planner.plan(snapshot).steps[0]
+        step, *later = strip.planner.plan(snapshot).steps
         assert (step.restored_kw, "line.tie" in step.closed) == (served, False)
+        assert (step, *later)[-1].restored_kw == 700
         snapshot = advance(strip.feeder, snapshot, step)
 
 

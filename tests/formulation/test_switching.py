@@ -104,8 +104,10 @@ def two_ties(tmp_path, *edits, **tables):
 
 @pytest.mark.parametrize(("light", "heavy"), ["de", "ed"])
 def test_of_equal_ties_the_one_with_more_headroom_is_closed(tmp_path, light, heavy):
-    plan = two_ties(tmp_path, load(light, 100), load(heavy, 3000)).roll(["bus.b"], "normal")
-    assert acts(plan.steps[0]) == ["open line.bc", f"close line.{light}c"]
+    strip = two_ties(tmp_path, load(light, 100), load(heavy, 3000))
+    assert acts(strip.roll(["bus.b"], "normal").steps[0]) == ["open line.bc", f"close line.{light}c"]
+    on_offer = strip.snapshot(["bus.b"], "normal", offered=frozenset({f"line.{heavy}c"}))
+    assert acts(strip.planner.plan(on_offer).steps[0])[-1] == f"close line.{heavy}c"
 
 
 @pytest.mark.parametrize(
