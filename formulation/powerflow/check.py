@@ -156,6 +156,7 @@ class Checker:
         moved, transferring = allowances.moved(now), allowances.transferring(now)
         room = margin(state.point, solved, now, loaded & transferring, moved)
         found = allowances.for_step(now, loaded | transferring, room).broken_by(now)
+        found = _causes(found, now, loaded & transferring)
         if protection.relays:
             before = [allowances.healthy, *filter(None, [self.present.loading])]
             found += protection.trips(now, loaded, room.amps if room else None, *before)
@@ -166,6 +167,17 @@ class Checker:
         """By bus: whether a load there is served that is not at present."""
         loads = state.circuit.is_load & state.served & ~self.present.state.served
         return now.at_buses(state.circuit.shunt_bus[loads].tolist())
+
+
+def _causes(found: list[Violation], now: Loading, carrying: Bools) -> list[Violation]:
+    """Leave out an overload that is only a load drawing more current at a voltage that is itself too low.
+
+    Below its band a load's current falls with the voltage, so a tangent there would ask for more load.
+    """
+    circuit, tree = now.circuit, now.tree
+    low = now.at_buses(int(circuit.probe_bus[v.index]) for v in found if v.kind == "undervoltage")
+    symptom = tree.by_conductor(tree.supplying(low) & ~carrying & ~now.primary)
+    return [v for v in found if v.kind != "rating" or not symptom[v.index]]
 
 
 def _unsound(state: State, present: State) -> list[Violation]:

@@ -66,6 +66,12 @@ class Loading:
         return self.tree.above(self.at_buses(b for n, b in self.source_bus.items() if n in substations)) > 0
 
     @cached_property
+    def primary(self) -> Bools:
+        """By bus: whether it is above service voltage."""
+        circuit = self.circuit
+        return self.at_buses(circuit.probe_bus[circuit.network.probes.base_v > PRIMARY_V].tolist())
+
+    @cached_property
     def lowest_pu(self) -> Floats:
         """By bus; NaN where dead."""
         lowest = np.full(len(self.circuit.network.buses), np.nan)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssr.formulation.arrays import Bools, Floats
-from ssr.formulation.powerflow.loading import PRIMARY_V, Loading
+from ssr.formulation.powerflow.loading import Loading
 from ssr.formulation.powerflow.nodal import Nodal
 from ssr.formulation.state.operating_point import OperatingPoint, Solved
 
@@ -56,9 +56,7 @@ def margin(
     np.maximum.at(bus_drop_pu, circuit.probe_bus, drop_pu)
     made_up = np.minimum(tree.nearest(boost_pu > 0, bus_drop_pu), tree.above(boost_pu))
     # Service drops are the model's guesses, and no transfer changes them.
-    judged = ((carrying | moved) & now.on_grid)[circuit.probe_bus] & (
-        circuit.network.probes.base_v > PRIMARY_V
-    )
+    judged = ((carrying | moved) & now.on_grid & now.primary)[circuit.probe_bus]
     return Margin(
         more_a * tree.by_conductor(carrying & now.on_grid),
         np.maximum(drop_pu - made_up[circuit.probe_bus], 0) * judged,

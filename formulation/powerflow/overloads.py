@@ -8,7 +8,7 @@ from ssr.formulation.arrays import Bools, Floats
 from ssr.formulation.feeder.circuit import totals
 from ssr.formulation.feeder.feeder import Feeder
 from ssr.formulation.powerflow.limits import Bounds, Violation
-from ssr.formulation.powerflow.loading import PRIMARY_V, Loading
+from ssr.formulation.powerflow.loading import Loading
 
 MOSTLY_GUESSED = 0.3
 """With more than this share of a flow in doubt, no overload of any size is taken on trust."""
@@ -36,9 +36,8 @@ def measured_breaches(now: Loading, scale: Floats, *, beyond_error: bool = True)
     tree, doubt = now.tree, _doubtful_share(now, scale)
     rated = np.array([branch.rated for branch in circuit.network.branches])[circuit.conductor_branch]
     sure_a = now.amps * (1 - tree.by_conductor(doubt)) / (1 + METERING_ERROR * beyond_error)
-    primary = now.at_buses(circuit.probe_bus[circuit.network.probes.base_v > PRIMARY_V].tolist())
     # A service transformer's size is often a guess, as is the rating that OpenDSS gives a line by default.
-    overloaded = (sure_a > stated.amps) & rated & (tree.by_conductor(now.on_grid & primary) > 0)
+    overloaded = (sure_a > stated.amps) & rated & (tree.by_conductor(now.on_grid & now.primary) > 0)
     drop_pu = np.nan_to_num(np.append(now.lowest_pu, np.nan)[tree.parent] - now.lowest_pu)
     sure_pu = now.voltage_pu + tree.above(np.maximum(drop_pu, 0) * doubt)[circuit.probe_bus]
     low = sure_pu + VOLTAGE_ERROR_PU * beyond_error < _sure_floor(now, stated.low_pu)
