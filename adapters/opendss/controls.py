@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssr.adapters.opendss.compiling import each, set_closed
+from ssr.adapters.opendss.compiling import WHOLE_MATRIX, each, set_closed
 from ssr.adapters.opendss.reversal import ReverseModes
 from ssr.adapters.opendss.script import Engine
 from ssr.formulation.arrays import Floats, Ints
@@ -60,10 +60,18 @@ class Controls:
                 engine.Circuit.SetActiveElement(control.name)
                 engine.CktElement.Enabled(control.enabled)
         self._set_taps(point)
+        closing = False
         for name, bank in self._banks.items():
-            closed = bank.switchable or point.capacitors.get(name, any(bank.healthy))
-            on = closed and point.scale[bank.shunt] > 0
+            if not point.live[bank.block]:
+                continue
+            on = point.scale[bank.shunt] > 0 and (
+                bank.switchable or point.capacitors.get(name, any(bank.healthy))
+            )
+            closing |= bool(on) and not any(self._steps(bank.name))
             self._set_steps(bank, bank.nominal if on else (0,) * len(bank.nominal))
+        if closing:
+            # The first matrix after a bank closes lacks it, and would start the iteration from too low.
+            engine.Solution.BuildYMatrix(WHOLE_MATRIX, False)
         return any(control.enabled for control in self._controls)
 
     def may_be_reversed(self, point: OperatingPoint) -> bool:
@@ -88,7 +96,7 @@ class Controls:
         for bank in self._banks.values():
             if bank.controlled:
                 bank.present = self._steps(bank.name)
-            scale[bank.shunt] = sum(bank.present or ()) / sum(bank.nominal)
+            scale[bank.shunt] = point.live[bank.block] * sum(bank.present or ()) / sum(bank.nominal)
         return self._taps.copy(), scale
 
     def _forget(self) -> None:

@@ -188,6 +188,21 @@ def test_a_regulator_that_has_long_been_fed_backwards_stays_at_its_tap(tmp_path)
     assert all(v == pytest.approx(standing.v, rel=1e-3) for v in seen)
 
 
+def test_a_capacitor_that_was_off_leaves_no_trace_where_a_load_has_two_solutions(tmp_path):
+    """Just above `vminpu` an exponential load draws less than just below, so both sides can be a solution."""
+    body = (
+        "new capacitor.c bus1=c kv=12.47 kvar=1200\n"
+        "new transformer.t buses=[c x] kvs=[12.47 0.48] kvas=[75 75] xhl=4 %r=1\n"
+        "new load.x bus1=x kv=0.48 kw=200 pf=0.9 model=4 vminpu="
+    )
+    body += str(min(probes_pu(opened(tmp_path, body + "0.8")[0].network)["x"]) - 0.0005)
+    feeder, flow = opened(tmp_path, body, feeder={"switchable_loads": ["capacitor.c"]})
+    first = flow.solve(point(feeder))
+    for other in (point(feeder, opening=["line.s1"]), point(feeder, scale={"capacitor.c": 0})):
+        flow.solve(other)
+        assert flow.solve(point(feeder)).v == pytest.approx(first.v)
+
+
 def test_hunting_is_told_and_leaves_no_trace(tmp_path):
     # Switched in, the bank lifts the voltage past its own off setting.
     body = KINDS["capacitor control"].replace("kvar=600", "kvar=6000")
