@@ -144,6 +144,7 @@ class Core:
             parts.cycles.watch_output(device)
         elif kind in ("switch", "substation"):
             parts.flows.hear(device)
+            parts.indicators.hear(device)
         parts.sequencer.commands.hear(device)
 
     def _take(self, event: events.Event) -> None:

@@ -26,7 +26,8 @@ class Parts:
         self.site = SiteChange(state)
         self.poll = IntegrityPoll(state)
         self.positions = positions = Positions(state)
-        commands, indicators = Commands(state, positions), Indicators(state)
+        self.indicators = indicators = Indicators(state)
+        commands = Commands(state, positions)
         self.faults, self.tags = Faults(state), Tags(state)
         self.reports = OutageReports(state, self.faults, self.tags)
         self.openings = Openings(state, positions, indicators, self.faults)
@@ -42,7 +43,7 @@ class Parts:
 
     def hear_of_fault(self, element: str) -> None:
         state = self.state
-        self.openings.hear_of_fault(element, state.memory.reported[element].ts)
+        self.openings.hear_of_fault(element)
         # On a live block protection is about to act, and its reports may be just behind this one.
         if self.settling.busy or state.feeder.block_of[element] in state.status.energised:
             self.settling.stir()

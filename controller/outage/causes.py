@@ -45,7 +45,7 @@ def lost_its_supply(it: Evidence) -> bool:
 
 
 def found_in_a_blackout(it: Evidence) -> bool:
-    return it.first_start and it.let_go and it.outage_known
+    return it.first_start and it.site_dark and it.outage_known
 
 
 def locked_out_alone(it: Evidence) -> bool:

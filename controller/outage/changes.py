@@ -60,7 +60,7 @@ class Changes:
         state, status, opened_at = self._state, self._state.status, self._memory.opened_at
         on = {*status.closed, *status.substations, *status.forming()}
         between_shots = (opened_at.keys() & state.feeder.switches.keys()) - on - status.lockouts
-        for name in sorted((self._on_since.keys() & moved) - on):
+        for name in sorted((self._on_since.keys() & moved) - on - status.unknown):
             at = self._since(name)
             if name in opened_at and at <= self._on_since[name] + state.moment_s:
                 continue
@@ -68,10 +68,18 @@ class Changes:
                 above = settled_tree(state, settled_sources(state)).above(name)
                 at = min([at, *(opened_at[switch] for switch in above if switch in between_shots)])
             self._memory.opened_at = {**self._memory.opened_at, name: at}
+            if name in self._memory.tags or self._memory.inhibits.get(name) == "hot_line":
+                under = self._memory.opened_under
+                self._memory.opened_under = {
+                    **under,
+                    name: "tag" if name in self._memory.tags else "hot_line",
+                }
         self._on_since = {name: self._since(name) for name in on}
 
     def forget_openings(self, but: Container[str]) -> None:
-        self._memory.opened_at = {name: at for name, at in self._memory.opened_at.items() if name in but}
+        memory = self._memory
+        memory.opened_at = {name: at for name, at in memory.opened_at.items() if name in but}
+        memory.opened_under = {name: what for name, what in memory.opened_under.items() if name in but}
 
     def _since(self, device: str) -> float:
         reading = self._state.reading(device)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable, Set
 from functools import cached_property
+from statistics import median
 
-from ssr.controller.outage.causes import RECLOSING_S
 from ssr.controller.state.context import State
 from ssr.controller.state.topology import Tree
 
@@ -20,23 +20,27 @@ def settled_sources(state: State) -> list[str]:
     return [*substations, *(name for name, mode in sorted(memory.running.items()) if mode == "forming")]
 
 
+def conducted(state: State) -> set[str]:
+    """The switches that have been closed at any time since the feeder last settled."""
+    closed_since = {*state.status.closed, *state.memory.opened_at}
+    return {name for name in state.feeder.switches if name in closed_since or state.was_closed(name)}
+
+
 def settled_tree(state: State, roots: Iterable[str], also_closed: Iterable[str] = ()) -> Tree:
-    closed = {*filter(state.was_closed, state.feeder.switches), *state.status.closed, *also_closed}
+    closed = {*conducted(state), *also_closed}
     return state.grid.tree({name: state.feeder.block_of[name] for name in roots}, closed)
 
 
 class Disturbance:
-    def __init__(self, state: State, lit: dict[str, float]) -> None:
-        """`lit` gives the indicators that are news, each with the time at which it lit."""
+    def __init__(self, state: State) -> None:
         self._state, self._memory, self._grid, self._status = state, state.memory, state.grid, state.status
-        self.lit = lit
+        self.lit, self.conducted = state.memory.lit, conducted(state)
         on = {*self._status.substations, *self._status.running, *self._status.unknown}
         self.failed = [name for name in settled_sources(state) if name not in on]
         stopped = self._stopped_meanwhile()
         self.sources = [*settled_sources(state), *stopped]
         self.tree = settled_tree(state, self.sources)
-        switches = filter(state.was_closed, sorted(state.feeder.switches))
-        seen = [*self.failed, *filter(self._status.is_open, switches)]
+        seen = [*self.failed, *filter(self._status.is_open, sorted(self.conducted))]
         seen += self._reclosed_dead(seen)
         self.late = self._late_indicators(seen)
         """By the id of an earlier opening: the indicators that have now lit in what it left dark."""
@@ -63,8 +67,8 @@ class Disturbance:
 
     def area_around(self, switch: str) -> frozenset[int]:
         """All that went dark with it, short of a lost source."""
-        path = (switch, *self.tree.above(switch))
-        highest = [feed for feed in path if feed in self.opened and feed in self._state.feeder.switches][-1]
+        above = (n for n in self.tree.above(switch) if n in self.opened and n in self._state.feeder.switches)
+        highest = [switch, *(n for n in above if not self.came_first(switch, n, self._state.moment_s))][-1]
         return self.dark(self.tree.below(highest) if highest in self.tree.enters else self._grid.ends(switch))
 
     @cached_property
@@ -73,22 +77,34 @@ class Disturbance:
         return {name: self.tree.below(name) for name in self.opened if self.cuts_off(name)}
 
     @cached_property
+    def site_dark(self) -> bool:
+        known = self._state.feeder.switches.keys() - self._status.unknown - self._grid.manual
+        closed = self._grid.normally_closed & known
+        opened = closed.intersection(self.opened)
+        return self._memory.settled_at is None and len(opened) >= max(NEARLY_ALL * len(closed), 1)
+
+    @cached_property
     def let_go(self) -> set[int]:
-        """Areas that have just gone dark, and in which nearly every switch has opened, as by no crew."""
-        state, first_start = self._state, self._memory.settled_at is None
-        recent = (each for each in self._memory.openings if state.now < each.recorded + RECLOSING_S)
-        areas: list[Set[int]] = [*self.fed.values()]
-        areas += [self._grid.covered(opening.dark) for opening in recent if opening.cause != "reclosing"]
-        if first_start:
-            areas.append(set(range(len(state.feeder.blocks))))
+        """The areas that have just gone dark, and in which nearly all the switches then opened together."""
+        if self.site_dark:
+            return set(range(len(self._state.feeder.blocks)))
+        areas: list[tuple[Set[int], float]] = [
+            (blocks, self.opened[name]) for name, blocks in self.fed.items()
+        ]
+        areas += [(self._grid.covered(each.dark), each.ts) for each in self._memory.openings]
+        return {block for area, since in areas if self._has_let_go(area, since) for block in area}
+
+    def _has_let_go(self, area: Set[int], dark_since: float) -> bool:
+        """A crew that opens both ends of its section does so later, and one after the other."""
+        state, memory = self._state, self._memory
         known = state.feeder.switches.keys() - self._status.unknown - self._grid.manual
-        ends = {name: self._grid.ends(name) for name in known if state.was_closed(name)}
-        found, fewest = set[int](), 1 if first_start else 2
-        for area in areas:
-            inside = [name for name, (one, other) in ends.items() if one in area and other in area]
-            if sum(map(self._status.is_open, inside)) >= max(NEARLY_ALL * len(inside), fewest):
-                found |= area
-        return found
+        closed_then = (n for n in known if n in self.conducted or memory.moved_at.get(n, 0.0) > dark_since)
+        inside = [name for name in closed_then if all(end in area for end in self._grid.ends(name))]
+        by = dark_since + state.settle_s + state.moment_s
+        dropped = [name for name in inside if self.opened.get(name, math.inf) <= by]
+        times = [memory.opened_at[name] for name in dropped if name in memory.opened_at]
+        apart = sum(abs(at - median(times)) > OUT_OF_ORDER_S for at in times)
+        return len(dropped) - apart >= max(NEARLY_ALL * len(inside), 2)
 
     def _stopped_meanwhile(self) -> list[str]:
         """The units that we stopped as the disturbance began. They may have fed it."""

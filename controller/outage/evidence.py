@@ -28,6 +28,8 @@ class Finding:
     """What it fed at the time, if it had a source."""
     source: str | None = None
     unheard: frozenset[str] = frozenset()
+    looped: frozenset[int] = frozenset()
+    """The blocks of the branch that had a second feed."""
 
     @cached_property
     def rule(self) -> Rule:
@@ -61,13 +63,14 @@ class _Device:
         # One that was silent while all around it let go will have opened with the others.
         was_unheard = any(device in opening.unheard for opening in memory.openings)
         return Evidence(
-            tagged=device in memory.tags,
+            tagged=device in memory.tags or memory.opened_under.get(device) == "tag",
             local=bool(state.telemetry.last(device, "local")),
             source_lost=was_unheard,
             let_go=self._disturbance.let_go.issuperset(self._disturbance.dark(self._ends) or self._ends),
             watched=self._watched,
             open_s=round(state.now - self._ts, 3),
             first_start=memory.settled_at is None and not self._watched,
+            site_dark=self._disturbance.site_dark,
             outage_known=bool(memory.reported or lost or not state.feeder.substations),
         )
 
@@ -98,7 +101,15 @@ class _Switch(_Device):
         earlier = {
             name for name in disturbance.opened if disturbance.came_first(name, device, state.moment_s)
         }
-        self._branch = disturbance.tree.branch(device, less=earlier) if disturbance.cuts_off(device) else None
+        self._earlier = earlier
+        live = {name for name in disturbance.tree.enters if not disturbance.cuts_off(name)}
+        self._branch = (
+            disturbance.tree.branch(device, less=earlier | live) if disturbance.cuts_off(device) else None
+        )
+        self._waited = {
+            each.device: each.recorded for each in state.memory.openings if each.cause == "reclosing"
+        }
+        """Those of an earlier disturbance that may yet reclose, each with when that settled."""
         self._had_supply = self._source in disturbance.sources and earlier.isdisjoint(self._path)
         # One that drops out for loss of voltage does so long after the fault that it saw.
         timed = self._watched and state.telemetry.value(device, "trip_cause") != "loss_of_voltage"
@@ -109,10 +120,12 @@ class _Switch(_Device):
         state, disturbance, device, common = self._state, self._disturbance, self._device, self._common()
         lit = self._lit()
         lockout = None if device in state.status.closed else state.telemetry.value(device, "lockout")
-        others = (head for head in disturbance.heads if head in state.feeder.switches)
+        others = (
+            head for head in disturbance.heads if head in state.feeder.switches and head not in self._waited
+        )
         evidence = replace(
             common,
-            hot_line=self._memory.inhibits.get(device) == "hot_line",
+            hot_line="hot_line" in (self._memory.inhibits.get(device), self._memory.opened_under.get(device)),
             trip_cause=self._trip_cause(),
             lockout=lockout,
             indicator=self._indicator,
@@ -126,12 +139,18 @@ class _Switch(_Device):
         )
         in_tree = device in disturbance.tree.enters
         dark = disturbance.dark(disturbance.tree.below(device) if in_tree else self._dead_side(lockout))
-        area = disturbance.let_go if evidence.first_start else disturbance.let_go & dark
+        area = disturbance.let_go if evidence.site_dark else disturbance.let_go & dark
         silent = state.status.unknown & state.grid.normally_closed
         unheard = frozenset(name for name in silent if area.issuperset(state.grid.ends(name)))
-        return Finding(
-            device, self._ts, evidence, dark, self._branch, self._source if in_tree else None, unheard
-        )
+        source = self._source if in_tree else None
+        return Finding(device, self._ts, evidence, dark, self._branch, source, unheard, self._looped())
+
+    def _looped(self) -> frozenset[int]:
+        if (branch := self._branch) is None:
+            return frozenset()
+        others = self._disturbance.conducted - branch.enters.keys() - self._earlier
+        pairs = (ends for name in others if len(set(ends := self._state.grid.ends(name))) == 2)
+        return frozenset(end for ends in pairs for end in ends if end in branch.leaves)
 
     @cached_property
     def _supply_dark(self) -> bool:
@@ -145,12 +164,12 @@ class _Switch(_Device):
     @cached_property
     def _indicator(self) -> Literal["lit", "clear", "old", "missing"] | None:
         telemetry, device = self._state.telemetry, self._device
-        if not telemetry.has(device, "fault_seen"):
+        if not telemetry.has(device, "fault_seen") and device not in self._disturbance.lit:
             return None
-        if (value := telemetry.value(device, "fault_seen")) is None:
-            return "missing"
-        is_news = device in self._disturbance.lit and self._disturbance.lit[device] >= self._began
-        return "lit" if is_news else "old" if value else "clear"
+        if device in self._disturbance.lit and self._disturbance.lit[device] >= self._began:
+            return "lit"
+        value = telemetry.value(device, "fault_seen")
+        return "missing" if value is None else "old" if value else "clear"
 
     def _lit(self) -> dict[str, float]:
         if (branch := self._branch) is None:
@@ -199,6 +218,8 @@ class _Switch(_Device):
             if element not in state.feeder.units
             and state.feeder.block_of.get(element) in branch.leaves
             and at_the_time(report.ts, report.heard)
+            and report.heard <= self._waited.get(self._device, math.inf)
+            and (self._indicator != "clear" or state.laterals.on_main_line(element))
         )
 
     def _closings(self, *, tripped: bool) -> tuple[str, ...]:
@@ -208,7 +229,7 @@ class _Switch(_Device):
         closings = tuple(
             name
             for name in sorted(behind & self._memory.closings.keys())
-            if state.telemetry.value(name, "fault_seen") is not False
+            if (name in self._disturbance.lit or state.telemetry.value(name, "fault_seen") is not False)
             and not ((position := state.reading(name)) and position.value and position.since > by)
         )
         return closings if tripped or self._is_source or self._device in closings else ()

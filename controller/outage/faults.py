@@ -23,15 +23,19 @@ class Faults:
         state.news += 1
         state.log("fault.reported", element=element, block=state.feeder.blocks[block].name, reported=ts)
 
-    def all_clear(self, element: str, ts: float) -> None:
-        """Lift its own report. One for the main line also lifts a fault that was located there before it."""
-        state, zones = self._state, list[FaultZone]()
-        if state.laterals.on_main_line(element):
-            others = without(self._memory.reported, element).keys() & state.feeder.block_of.keys()
-            reported = self._grid.blocks(others - state.feeder.units.keys())
-            here = self._zones_in(state.feeder.block_of[element])
-            zones = [z for z in here if z.ts <= ts and reported.isdisjoint(self._grid.covered(z.buses))]
-        self._remove(zones, [element], "outage report")
+    def all_clear(self, element: str, ts: float) -> bool:
+        """Lift its own report. One for the main line also lifts a fault that was located there before it.
+
+        Return whether any such fault was there, be it lifted or kept by another report in its zone.
+        """
+        feeder, located = self._state.feeder, list[FaultZone]()
+        if self.is_main(element):
+            located = [zone for zone in self._zones_in(feeder.block_of[element]) if zone.ts <= ts]
+        others = self._memory.reported.keys() & feeder.block_of.keys() - {element, *feeder.units}
+        reported = self._grid.blocks(others)
+        lifted = [zone for zone in located if reported.isdisjoint(self._grid.covered(zone.buses))]
+        self._remove(lifted, [element], "outage report")
+        return bool(located)
 
     def reset(self, element: str) -> list[str]:
         """An operator's word lifts the element's own report, or else whatever was located in its block."""

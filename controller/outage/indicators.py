@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
 
 from ssr.controller.state.context import State
-from ssr.controller.state.persistent import Indications, Opening
+from ssr.controller.state.persistent import Indications, Opening, without
 from ssr.controller.state.topology import Tree
 
 ROTATING = ("generator.", "indmach012.")
@@ -17,21 +17,22 @@ class Indicators:
         shunts = state.feeder.network.shunts
         self._machines = state.grid.blocks(shunt.name for shunt in shunts if shunt.name.startswith(ROTATING))
 
-    def lit(self) -> dict[str, float]:
-        """Those that no earlier disturbance accounts for, each with the time at which it lit."""
-        readings = (
-            (name, self._telemetry.reading(name, "fault_seen")) for name in self._state.feeder.switches
-        )
-        spent = self._memory.spent
-        return {name: each.since for name, each in readings if each and each.value and name not in spent}
+    def hear(self, switch: str) -> None:
+        memory, telemetry = self._memory, self._telemetry
+        reading = telemetry.reading(switch, "fault_seen")
+        if reading and reading.value:
+            if switch not in memory.spent:
+                memory.lit = {**memory.lit, switch: reading.since}
+        elif switch in memory.spent and self._state.reading(switch) and self._has_reset(switch):
+            memory.spent -= {switch}
 
-    def spend(self, switches: Iterable[str]) -> None:
-        self._memory.spent = self._memory.spent.union(switches)
+    def spend(self, switches: Set[str]) -> None:
+        """Their disturbance is over. Those that are still lit say nothing of the next."""
+        self._memory.lit = without(self._memory.lit, *switches)
+        self._memory.spent |= {switch for switch in switches if not self._has_reset(switch)}
 
-    def follow_resets(self) -> None:
-        telemetry, known = self._telemetry, self._memory.spent - self._state.status.unknown
-        reset = (n for n in known if telemetry.has(n, "fault_seen") and not telemetry.last(n, "fault_seen"))
-        self._memory.spent = self._memory.spent.difference(reset)
+    def _has_reset(self, switch: str) -> bool:
+        return self._telemetry.has(switch, "fault_seen") and not self._telemetry.last(switch, "fault_seen")
 
     def points_back(self, tree: Tree, switch: str) -> bool | None:
         """Whether the fault current ran towards the source. None if the indicator does not say."""
@@ -40,8 +41,8 @@ class Indicators:
             return None
         return bool(direction == "forward") != (self._state.grid.ends(switch)[1] == tree.enters[switch])
 
-    def read(self, tree: Tree, head: str, since: float, lit: Set[str]) -> Indications:
-        """Of a trip at `since`, with which these lit."""
+    def read(self, tree: Tree, head: str, since: float, lit: Set[str], looped: Set[int]) -> Indications:
+        """Of a trip at `since`, with which these lit. The blocks in `looped` had a second feed."""
         state, status = self._state, self._state.status
         engines = [name for name, unit in state.feeder.units.items() if unit.spec.kind == "engine"]
         first_start = self._memory.settled_at is None
@@ -49,7 +50,7 @@ class Indicators:
             name for name in engines if first_start or name in {*self._memory.running, *status.unknown}
         )
         machines = self._machines | state.grid.blocks(name for name in running if name != head)
-        fed = [feed for feed, block in tree.enters.items() if block in machines]
+        fed = [feed for feed, block in tree.enters.items() if block in machines or block in looped]
         names = state.feeder.blocks
         said = Indications(
             enters={feed: names[block].name for feed, block in tree.enters.items()},

@@ -26,12 +26,12 @@ class Openings:
         late: Mapping[str, Mapping[str, float]],
     ) -> None:
         """Those in `waiting` may still reclose. Each holds its area until the next disturbance settles."""
-        waited = {each.device for each in self._memory.openings if each.cause == "reclosing"}
+        waited = {each.device: each.recorded for each in self._memory.openings if each.cause == "reclosing"}
         kept = [each for each in self._memory.openings if each.cause != "reclosing"]
         kept = [self._relocated(each, lit) if (lit := late.get(each.id)) else each for each in kept]
         for finding, area in waiting.items():
             opening = replace(self._new(finding), dark=self._grid.buses(area))
-            kept.append(opening)
+            kept.append(replace(opening, recorded=waited.get(finding.device, opening.recorded)))
             if finding.device not in waited:
                 self._announce(opening)
         for finding in findings:
@@ -40,7 +40,7 @@ class Openings:
             if finding.device not in self._state.feeder.switchable or not shares_a_cause:
                 self._announce(opening)
             if finding.branch and not shares_a_cause:
-                opening = self._located(opening, finding.branch)
+                opening = self._located(opening, finding.branch, finding.looped)
             if opening.held or (opening.dark and not shares_a_cause):
                 kept.append(opening)
         self._memory.openings = tuple(kept)
@@ -66,12 +66,12 @@ class Openings:
     def release_spare(self, block: int) -> None:
         self._memory.released |= {self._state.feeder.blocks[block].name}
 
-    def hear_of_fault(self, element: str, ts: float) -> None:
+    def hear_of_fault(self, element: str) -> None:
         """Only at a first start can an outage report lift a hold: it may have been on its way."""
         state = self._state
         for opening in self._memory.openings:
-            grace_s = RECLOSING_S if opening.evidence.let_go else state.control.stale_after
-            if opening.held and opening.evidence.first_start and ts <= opening.recorded + grace_s:
+            grace_s = RECLOSING_S if opening.evidence.site_dark else state.control.stale_after
+            if opening.held and opening.evidence.first_start and state.now <= opening.recorded + grace_s:
                 there = state.feeder.block_of[element] in self._grid.covered(opening.dark)
                 reported = (element,) if there and element not in state.feeder.units else ()
                 evidence = replace(opening.evidence, reported=reported, outage_known=True)
@@ -114,7 +114,7 @@ class Openings:
             blocks=blocks,
             held=opening.held,
         )
-        if opening.held and opening.cause != "reclosing":
+        if opening.held and not (opening.cause == "reclosing" and opening.evidence.lit):
             self._state.log("hold.placed", device=opening.device, blocks=blocks, cause=opening.cause)
 
     def _lifted(self, opening: Opening, by: str) -> Opening:
@@ -124,7 +124,7 @@ class Openings:
     def _blocks(self, opening: Opening) -> list[str]:
         return self._grid.names(self._grid.covered(opening.dark))
 
-    def _located(self, opening: Opening, branch: Tree) -> Opening:
+    def _located(self, opening: Opening, branch: Tree, looped: frozenset[int]) -> Opening:
         """A held opening that shows a fault has it located too, so that a release does not close onto it."""
         head, it = opening.device, opening.evidence
         if it.trip_cause == "differential":
@@ -133,7 +133,7 @@ class Openings:
             return opening
         reading = self._state.reading(head)
         since = max(opening.ts, reading.since if reading else 0.0, min(it.lit.values(), default=0.0))
-        said = self._indicators.read(branch, head, since, it.lit.keys())
+        said = self._indicators.read(branch, head, since, it.lit.keys(), looped)
         # A report on the main line says where the fault is. Any other sign puts it behind the trip.
         placed = any(
             name in self._state.feeder.switchable or self._faults.is_main(name) for name in it.reported

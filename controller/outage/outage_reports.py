@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from ssr.controller.events import Outage
 from ssr.controller.outage.faults import Faults
@@ -24,26 +25,38 @@ class OutageReports:
         if element not in state.feeder.block_of:
             self._note_stranger(report)
             return False
-        if report.tagged is not None and self._in_order(report, report.tagged, memory.tag_reports):
+        if report.tagged is not None and (
+            self._is_doubtful_tag(report) or self._in_order(report, report.tagged, memory.tag_reports)
+        ):
             memory.tag_reports = {**memory.tag_reports, element: Said(report.ts, report.tagged)}
             (self._tags.place if report.tagged else self._tags.lift)(element, by_operator=False)
         if report.faulted is None or not self._in_order(report, report.faulted, memory.fault_reports):
             return False
-        last = memory.fault_reports.get(element)
-        memory.fault_reports = {**memory.fault_reports, element: Said(report.ts, report.faulted)}
-        if report.faulted and element not in memory.reported:
-            self._faults.report(element, min(report.ts, state.now))
-            return True
-        # A system that keeps repeating an old all-clear knows nothing of a fault that we have found since.
-        if not report.faulted and (last is None or last.raised):
-            self._faults.all_clear(element, min(report.ts, state.now))
-        return False
+        last, ts = memory.fault_reports.get(element), min(report.ts, state.now)
+        news, repeats = report.faulted and element not in memory.reported, False
+        if news:
+            self._faults.report(element, ts)
+        elif not report.faulted:
+            again = last is not None and not last.raised
+            # A system that keeps repeating an old all-clear knows nothing of a fault found since.
+            repeats = bool(
+                again and last and (last.repeats or report.ts - last.ts <= state.control.stale_after)
+            )
+            repeats = repeats or (not self._faults.all_clear(element, ts) and again)
+        memory.fault_reports = {**memory.fault_reports, element: Said(report.ts, report.faulted, repeats)}
+        return news
 
     def overrule_fault(self, element: str) -> None:
         self._memory.fault_reports = _outdated(self._memory.fault_reports, element)
 
     def overrule_tag(self, element: str) -> None:
         self._memory.tag_reports = _outdated(self._memory.tag_reports, element)
+
+    def _is_doubtful_tag(self, report: Outage) -> bool:
+        """Too far behind the last report to have been overtaken by it: the clock may have been set back."""
+        last = self._memory.tag_reports.get(report.element)
+        behind = last is not None and report.ts < last.ts - self._state.control.stale_after
+        return bool(report.tagged and behind and not report.retained)
 
     def _in_order(self, report: Outage, raised: bool, said: Mapping[str, Said]) -> bool:
         last = said[report.element].ts if report.element in said else report.ts
@@ -66,4 +79,4 @@ class OutageReports:
 def _outdated(said: Mapping[str, Said], element: str) -> Mapping[str, Said]:
     """So that the retained report which an operator has overruled does not come back at the next connect."""
     last = said.get(element)
-    return {**said, element: Said(math.nextafter(last.ts, math.inf), last.raised)} if last else said
+    return {**said, element: replace(last, ts=math.nextafter(last.ts, math.inf))} if last else said

@@ -48,16 +48,16 @@ class Settling:
         self._stirred_at = self._state.now
 
     def has_news_of_fault(self) -> bool:
-        return not self._indicators.lit().keys() <= self._lit
+        return not self._memory.lit.keys() <= self._lit
 
     def look(self) -> None:
         state = self._state
         if self._looked == state.revision:
             return
-        self._indicators.follow_resets()
         self._positions.follow_lockouts()
         self.changes.accept_the_harmless(in_disturbance=self.busy)
-        moves, lit = self.changes.moves(), self._indicators.lit().keys()
+        moves, lit = self.changes.moves(), self._memory.lit.keys()
+        self.changes.time_openings({*moves, *self._moves}, lit)
         if (moves, lit) != (self._moves, self._lit):
             moved, newly_lit = dict(moves.items() - self._moves.items()), lit - self._lit
             if (moved or newly_lit) and not self.busy:
@@ -66,7 +66,6 @@ class Settling:
             self.stir()
             self._moved_at = state.now if moved else self._moved_at
             self._moves, self._lit = moves, lit
-        self.changes.time_openings(moves.keys(), lit)
         self._looked = state.revision
 
     def settle(self) -> None:
@@ -122,7 +121,7 @@ class Settling:
         self.look()
 
     def _examine(self) -> tuple[Disturbance, list[Finding]]:
-        disturbance = Disturbance(self._state, self._indicators.lit())
+        disturbance = Disturbance(self._state)
         return disturbance, gather(self._state, disturbance, self._indicators)
 
     def _protection_has_finished(self) -> bool:

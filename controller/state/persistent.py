@@ -61,6 +61,8 @@ class Evidence:
     open_s: float = 0.0
     first_start: bool = False
     """It was open when a new state directory first heard it."""
+    site_dark: bool = False
+    """At a first start, nearly every switch of the site was open."""
     outage_known: bool = False
     """Somewhere on the site a fault is reported, or no substation is live."""
 
@@ -73,7 +75,7 @@ class Indications:
     leaves: Mapping[str, tuple[str, ...]]
     """Who fed whom at the time, with blocks by name."""
     generation: Names = frozenset()
-    """The switches that had a rotating generator behind them."""
+    """The switches that could be fed from behind: by a rotating generator, or round a closed loop."""
     seen: Names = frozenset()
     clear: Names = frozenset()
     silent: Names = frozenset()
@@ -131,6 +133,8 @@ class Said:
 
     ts: float
     raised: bool
+    repeats: bool = False
+    """It keeps sending an all-clear, with nothing to clear."""
 
 
 @dataclass(frozen=True)
@@ -220,9 +224,13 @@ class Memory:
     # outage/
     opened_at: Mapping[str, float] = _empty()
     """The openings that we saw happen, and have yet to record."""
+    opened_under: Mapping[str, Literal["tag", "hot_line"]] = _empty()
+    """What stood on those at the time, though it may since have been lifted."""
     openings: tuple[Opening, ...] = ()
     released: Names = frozenset()
     """Spare blocks that an operator has let us energise."""
+    lit: Mapping[str, float] = _empty()
+    """The indicators that have lit in this disturbance, each with when. They may have reset since."""
     spent: Names = frozenset()
     """Indicators still lit from an earlier disturbance. They say nothing of the next."""
     reported: Mapping[str, FaultReport] = _empty()

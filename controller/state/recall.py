@@ -23,7 +23,19 @@ _BY_DEVICE = (
         "set_points",
         "lost",
     ),
-    *("back_at", "moved_at", "opened_at", "spent", "inhibits", "intents", "closings", "loaded_at", "soc"),
+    *(
+        "back_at",
+        "moved_at",
+        "opened_at",
+        "opened_under",
+        "lit",
+        "spent",
+        "inhibits",
+        "intents",
+        "closings",
+        "loaded_at",
+        "soc",
+    ),
     *("given_up", "unit_trips"),
 )
 _BY_ELEMENT = ("released", "supply", "demand")

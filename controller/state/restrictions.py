@@ -76,6 +76,9 @@ class Restrictions:
             held[block] = Restriction("spare", grid.feeder.blocks[block].name, "dead in the model")
         for switch in sorted(self.open_phase):
             hold(self._beyond(switch), Restriction("lockout", switch, f"{switch} has a phase open"))
+        # A crew working live may be what tripped the supply, so its section is not fed again from any side.
+        for name in sorted(memory.inhibits.keys() & grid.normal.enters.keys() & grid.feeder.switches.keys()):
+            hold([grid.normal.enters[name]], Restriction("hot_line", name, f"{name} has a hot-line tag"))
         for name in sorted(name for name, inhibit in memory.inhibits.items() if inhibit == "load_shed"):
             fed = {block for each in fed_by for block, source in each.items() if source == name}
             fed = fed.union(*(grid.covered(each.dark) for each in memory.openings if each.source == name))

@@ -95,7 +95,7 @@ class Grid:
         network = self.feeder.network
         digest = hashlib.sha256(repr((network.buses, self.kinds, sorted(self.manual))).encode())
         for branch in network.branches:
-            size = f"{abs(branch.y).sum():.3g}"
+            size = f"{abs(branch.y).sum():.3g} {branch.rating_a.min():.4g}"
             digest.update(repr((branch.name, branch.buses, branch.closed, size)).encode())
         for shunt in network.shunts:
             digest.update(repr((shunt.name, shunt.bus, shunt.kind == "load" and f"{shunt.kva:.4g}")).encode())

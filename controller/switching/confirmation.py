@@ -40,10 +40,9 @@ class Confirmation:
     def shows_trip(self, intent: Intent) -> bool:
         """A closing that is undone at once, or while we cannot hear, may never be reported closed."""
         device = intent.action.device
-        seen = self._value(device, "fault_seen") and device not in self._memory.spent
         lockout = self._value(device, "lockout") and device not in self._memory.explained
         new_cause = self._value(device, "trip_cause") not in (None, intent.trip_cause)
-        return intent.action.action == "close" and bool(seen or lockout or new_cause)
+        return intent.action.action == "close" and bool(device in self._memory.lit or lockout or new_cause)
 
     def shows_protection(self, intent: Intent) -> bool:
         """Whether a relay, and not our command, may have opened it.
