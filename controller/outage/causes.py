@@ -27,8 +27,9 @@ def differential_trip(it: Evidence) -> bool:
 def between_shots(it: Evidence) -> bool:
     """With no indicator, a recloser's trip looks like any other opening until it locks out."""
     unmarked = it.watched and it.indicator is None and not (it.supply_dark or it.source_lost)
-    tripped = bool(it.lit or it.closings) or it.trip_cause == "overcurrent" or unmarked
-    return it.lockout is False and tripped and not _dropped_out(it) and it.open_s < RECLOSING_S
+    tripped = saw_a_fault(it) or closed_onto_a_fault(it) or unmarked
+    in_time = it.open_s < RECLOSING_S and not (it.first_start and it.site_dark)
+    return it.lockout is False and tripped and in_time and not _dropped_out(it)
 
 
 def saw_a_fault(it: Evidence) -> bool:

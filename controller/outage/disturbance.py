@@ -65,6 +65,23 @@ class Disturbance:
         """Whether we saw the one open, and the other is not known to have done so until this much later."""
         return self._memory.opened_at.get(one, math.inf) < self.opened[other] - by_s
 
+    def time_off(self, source: str) -> tuple[float, float] | None:
+        """From when until when, if it is off or has been in this disturbance."""
+        memory, reading = self._memory, self._state.reading(source)
+        times = [each.ts for each in memory.openings if each.device == source and source in memory.lost]
+        times += [self.time_of(source)] * (source in self.failed or source in memory.opened_at)
+        if not times or source in self._state.builder.contradicted:
+            return None
+        return max(times), reading.since if reading and reading.value else math.inf
+
+    def breakers_at(self, source: str) -> list[str]:
+        """The switches that have only bare bus between them and it."""
+        tree, blocks = self.tree, self._state.feeder.blocks
+        found = list(tree.leaves[tree.enters[source]]) if source in tree.enters else []
+        for switch in found:
+            found += () if blocks[tree.enters[switch]].load_kw else tree.leaves[tree.enters[switch]]
+        return found
+
     def area_around(self, switch: str) -> frozenset[int]:
         """All that went dark with it, short of a lost source."""
         above = (n for n in self.tree.above(switch) if n in self.opened and n in self._state.feeder.switches)

@@ -8,7 +8,7 @@ from typing import Literal
 
 from ssr.controller.events import TripCause
 from ssr.controller.outage.causes import RECLOSING_S, Rule, rule_for
-from ssr.controller.outage.disturbance import OUT_OF_ORDER_S, Disturbance
+from ssr.controller.outage.disturbance import NEARLY_ALL, OUT_OF_ORDER_S, Disturbance
 from ssr.controller.outage.indicators import Indicators
 from ssr.controller.state.context import State
 from ssr.controller.state.persistent import Evidence
@@ -98,9 +98,9 @@ class _Switch(_Device):
         self._is_source = device not in state.feeder.switches
         self._path = [device, *disturbance.tree.above(device)]
         self._source = self._path[-1]
-        earlier = {
-            name for name in disturbance.opened if disturbance.came_first(name, device, state.moment_s)
-        }
+        # One that was already open passed no current to this. With no indicator, only times show that.
+        by_s = state.moment_s if state.telemetry.has(device, "fault_seen") else OUT_OF_ORDER_S
+        earlier = {name for name in disturbance.opened if disturbance.came_first(name, device, by_s)}
         self._earlier = earlier
         live = {name for name in disturbance.tree.enters if not disturbance.cuts_off(name)}
         self._branch = (
@@ -235,12 +235,21 @@ class _Switch(_Device):
         return closings if tripped or self._is_source or self._device in closings else ()
 
     def _is_at_failed_source(self) -> bool:
-        """Whether only bare bus lies between them, so that it is one of the station's own breakers."""
-        state, disturbance = self._state, self._disturbance
-        between = (state.feeder.blocks[disturbance.tree.enters[feed]] for feed in self._path[1:-1])
-        if self._source not in disturbance.failed or any(block.load_kw for block in between):
+        """Whether it is one of the station's own breakers, and opened while its source was off."""
+        state, disturbance, source = self._state, self._disturbance, self._source
+        breakers = disturbance.breakers_at(source)
+        if self._device not in breakers or (off := disturbance.time_off(source)) is None:
             return False
-        return not disturbance.came_first(self._device, self._source, OUT_OF_ORDER_S)
+        if self._watched and not off[0] - OUT_OF_ORDER_S <= self._ts <= off[1] + OUT_OF_ORDER_S:
+            return False
+        if source not in self._memory.lost:
+            return True
+        # The loss was an earlier disturbance. Undervoltage relays wait a little, and then all act at once.
+        together = sum(
+            abs(disturbance.opened.get(name, math.inf) - self._ts) <= OUT_OF_ORDER_S for name in breakers
+        )
+        within_s = RECLOSING_S if together > 1 else state.settle_s + state.moment_s
+        return together >= NEARLY_ALL * len(breakers) and self._ts <= off[0] + within_s
 
     def _dead_side(self, lockout: bool | None) -> set[int]:
         """It had no source. A crew would work on the side that it normally feeds; a fault, on either."""

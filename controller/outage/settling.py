@@ -57,6 +57,8 @@ class Settling:
         self._positions.follow_lockouts()
         self.changes.accept_the_harmless(in_disturbance=self.busy)
         moves, lit = self.changes.moves(), self._memory.lit.keys()
+        # A move stands while its device is unknown, or a link that flaps would never let the feeder settle.
+        moves |= {name: move for name, move in self._moves.items() if name in state.status.unknown}
         self.changes.time_openings({*moves, *self._moves}, lit)
         if (moves, lit) != (self._moves, self._lit):
             moved, newly_lit = dict(moves.items() - self._moves.items()), lit - self._lit
@@ -105,7 +107,9 @@ class Settling:
         self._openings.record(findings, waiting, disturbance.late)
         self._count_unit_trips(findings, left)
         switched = (
-            name for name in self._moves.keys() - left if state.grid.kinds[name] in ("switch", "load")
+            name
+            for name in self.changes.moves().keys() - left
+            if state.grid.kinds[name] in ("switch", "load")
         )
         moved = {name: name in state.status.closed for name in switched}
         darkening = {each.device for each in findings if each.dark} & moved.keys()

@@ -17,7 +17,7 @@ class State:
     def __init__(self, grid: Grid, memory: Memory, now: float, run: str) -> None:
         self.grid, self.feeder, self.memory, self.now = grid, grid.feeder, memory, now
         self.control = grid.feeder.site.control
-        self.moment_s = max(self.control.gather, 1.0)
+        self.moment_s = max(self.control.gather, min(self.control.settle, 5.0), 1.0)
         """The reports of one event may be this far apart, in any order."""
         self.settle_s = max(self.control.settle, self.moment_s)
         """And those of what it brings about, such as an outage report, this far."""

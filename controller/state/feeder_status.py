@@ -70,7 +70,7 @@ class StatusBuilder:
         self.buses: set[str] = set()
         """Those that report their voltage."""
         self.contradicted: Mapping[str, str] = {}
-        """The devices whose reported state the flows deny, each with the evidence. They are unknown."""
+        """The devices whose reported state the flows deny, each with the evidence."""
         self._backfed: frozenset[int] = frozenset()
         self._fed_by = {
             block: name
@@ -153,9 +153,10 @@ class StatusBuilder:
                 state = memory.entered[name]
             elif state is None and name in self._grid.manual:
                 state = self.was_closed(name)
-            elif name in self.contradicted or (
-                name in memory.intents and memory.intents[name].state == "unanswered"
-            ):
+            elif name in self.contradicted:
+                # Its feeders prove a substation live. A switch's own transducer may be what is wrong.
+                state = (kind == "substation" and name not in memory.lost) or None
+            elif name in memory.intents and memory.intents[name].state == "unanswered":
                 state = None
             if state:
                 on.add(name)

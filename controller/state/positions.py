@@ -55,7 +55,7 @@ class Positions:
             if name not in status.substations and name not in memory.lost:
                 memory.lost, memory.back_at = memory.lost | {name}, without(memory.back_at, name)
                 state.switched_at = state.now
-            elif name in status.substations and name in was_off and (reading := state.reading(name)):
+            elif name in was_off and (reading := state.reading(name)) and reading.value:
                 memory.lost, memory.back_at = memory.lost - {name}, {**memory.back_at, name: reading.since}
                 state.switched_at = state.now
         memory.running = {**memory.running, **status.running}

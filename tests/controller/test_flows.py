@@ -117,6 +117,7 @@ def test_a_lost_substation_is_believed_once_its_feeders_read_zero():
     bench.set(GRID, live=False)
     bench.run(60)
     assert bench.active("contradiction") == {GRID} and not bench.active("substation_lost")
+    assert bench.view.served_kw == 1000
     carry(bench, dict.fromkeys(AMPS, 0.0))
     bench.run(10)
     assert bench.active("substation_lost") and not bench.active("contradiction")
