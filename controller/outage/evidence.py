@@ -154,10 +154,10 @@ class _Switch(_Device):
 
     @cached_property
     def _supply_dark(self) -> bool:
-        disturbance, moment_s = self._disturbance, self._state.moment_s
+        disturbance = self._disturbance
         above = [name for name in self._path[1:] if name in disturbance.opened]
         was_first = bool(above) and all(
-            disturbance.came_first(self._device, name, moment_s) for name in above
+            disturbance.came_first(self._device, name, OUT_OF_ORDER_S) for name in above
         )
         return len(disturbance.dark(self._ends)) == 2 and not was_first
 

@@ -68,6 +68,11 @@ class Approvals:
             return None
         return offer if (offer.cycle.news, offer.cycle.step) == (state.news, self._memory.step) else None
 
+    def closings(self) -> frozenset[str]:
+        """What the plan in an operator's hands has yet to close. Among equal plans, that one is to stay."""
+        actions = self.given.left if self.given else _all_actions(self.awaited.plan) if self.awaited else ()
+        return frozenset(action.device for action in actions if action.action == "close")
+
     def approve(self, offer: Offer) -> None:
         """It is carried out from a fresh snapshot, provided that the plan is still the same."""
         self.given = Approval(offer.cycle.id, _all_actions(offer.plan), self._state.news)

@@ -161,6 +161,7 @@ class Cycles:
             overdue=self._supply.overdue() if around else (),
             measured=self._flows.present(self._is_proposing),
             relieve=self.overloads.lasting(),
+            offered=self.approvals.closings(),
         )
         self.out = Cycle(
             state.new_id(), snapshot, state.status, state.now, state.news, self._memory.step, around

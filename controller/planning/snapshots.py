@@ -92,6 +92,7 @@ class Snapshots:
         overdue: Iterable[int],
         measured: Measurement | None,
         relieve: frozenset[str],
+        offered: frozenset[str],
     ) -> Snapshot:
         """`withheld` names the devices to plan around, each with the reason, and `overdue` the blocks."""
         state, memory, status = self._state, self._memory, self._state.status
@@ -133,6 +134,7 @@ class Snapshots:
             controls=self.controls,
             measured=measured,
             measured_before=self.flows.earlier(),
+            offered=offered,
             relieve=relieve if measured else frozenset(),
             interrupted=state.grid.covered(memory.interrupted).difference(status.energised),
         )
