@@ -63,22 +63,19 @@ class Trouble:
 
     def _left_sound_evidence(self):
         """The rules hold a section on less than this, and a generator may widen a zone."""
-        rig, settings = self._rig, self._scenario
-        points, engines = (
-            settings.telemetry.relay_points,
-            any(e.kind == "start" for e in rig.witness.happenings),
+        rig, truth, points = self._rig, self._rig.truth, self._scenario.telemetry.relay_points
+        needs_a_cause = self._scenario.protection.loss_of_voltage or "station_fault" in self.kinds
+        guarded = (truth.tags | truth.hot_lines) & self._model.normally_closed & self._model.switches.keys()
+        doubts = (
+            needs_a_cause and "trip_cause" not in points,
+            self._model.uncontrolled and "fault_direction" not in points,
+            guarded - truth.closed,
+            truth.open_poles,
+            rig.referee.unforeseeable,
+            # More load may trip an island's unit, which is given up the second time.
+            "load" in self.kinds and any(entry.kind == "start" for entry in rig.witness.happenings),
         )
-        caused = "trip_cause" in points or not (
-            settings.protection.loss_of_voltage or "station_fault" in self.kinds
-        )
-        directed = "fault_direction" in points or not self._model.uncontrolled
-        guarded = (rig.truth.tags | rig.truth.hot_lines) & self._model.normally_closed
-        return (
-            caused
-            and guarded.intersection(self._model.switches) <= rig.truth.closed
-            and directed
-            and not (rig.truth.open_poles or rig.referee.unforeseeable or (engines and "load" in self.kinds))
-        )
+        return not any(doubts)
 
     def _is_due(self):
         return self._agenda and self._agenda[0][0] <= self._rig.now
