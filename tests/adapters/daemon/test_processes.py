@@ -19,9 +19,9 @@ RESTORABLE_KW = 3370
 RUBBISH = (b"", b"\xff\x00\xfe", b'{"closed": "yes", "ts": []}', b'{"ts": NaN}', b"[" * 9000, b" " * 300_000)
 
 
-def patient_site(folder, **control):
+def patient_site(folder, step_s=3, **control):
     """A short horizon and long waits, so that a slow machine changes nothing but the time taken."""
-    return write_site(folder, step_s=2, horizon=3, deadline_s=60, stale_after_s=30, **control)
+    return write_site(folder, step_s=step_s, horizon=3, deadline_s=60, stale_after_s=30, **control)
 
 
 def assert_replays(folder, site, commands):
@@ -169,7 +169,7 @@ def test_the_daemons_own_process_loads_neither_the_solver_nor_opendss(outage):
 
 @pytest.mark.slow
 def test_kill_9_in_mid_step_ends_in_full_restoration_with_nothing_replayed(tmp_path):
-    site = patient_site(tmp_path, one_block_per_step=False)
+    site = patient_site(tmp_path, step_s=5, one_block_per_step=False)
     with (
         Mosquitto(tmp_path) as broker,
         Listener(broker.settings, f"{ROOT}status", f"{ROOT}command/#") as heard,
@@ -201,7 +201,7 @@ def test_kill_9_in_mid_step_ends_in_full_restoration_with_nothing_replayed(tmp_p
 
 @pytest.mark.slow
 def test_losing_the_broker_for_several_steps_ends_in_full_restoration_with_nothing_sent_late(tmp_path):
-    site = patient_site(tmp_path, one_block_per_step=False)
+    site = patient_site(tmp_path, step_s=5, one_block_per_step=False)
     with (
         Mosquitto(tmp_path) as broker,
         Listener(broker.settings, f"{ROOT}status", f"{ROOT}command/#") as heard,

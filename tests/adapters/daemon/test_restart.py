@@ -56,6 +56,7 @@ def test_a_tag_outlives_the_write_ahead_log_and_a_lost_copy_awaits_an_operator(t
         assert [each["operator"] for each in records if each["event"] == "request.answered"] == [NAME]
 
 
+@pytest.mark.slow
 def test_a_state_directory_of_release_0_1_0_opens_whole_and_replays(tmp_path):
     (tmp_path / "state").mkdir()
     with contextlib.closing(sqlite3.connect(tmp_path / "state" / "journal.db")) as database:
