@@ -37,6 +37,7 @@ def test_the_public_names(ssr):
     assert ssr("--version") == f"ssr-controller {version('ssr-controller')}\n"
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_runs_once_and_is_left_as_it_was(tmp_path):
     (tmp_path / "elsewhere").mkdir()
     (tmp_path / "script.py").write_text(UNGUARDED_SCRIPT)

@@ -68,11 +68,12 @@ def test_a_plan_keeps_pace_only_if_it_never_falls_behind_and_ends_with_as_much()
     assert not pace.kept([1100, 1400, 1400, 1500])
 
 
+@pytest.mark.slow
 def test_the_horizon_found_is_the_first_that_matches_the_sites_on_the_paper_feeder():
     """Checked by rolling both horizons to their ends, with none of the study's short cuts."""
     planner = Planner(*open_site("ieee123"))
-    found = assess(planner, Case(("bus.67",)))
-    start = opening_state(planner.feeder, ["bus.67"], "normal")
+    found = assess(planner, Case(("bus.57",)))
+    start = opening_state(planner.feeder, ["bus.57"], "normal")
 
     def served(horizon):
         return [step.restored_kw for step in roll(planner, start, horizon=horizon, steps=3).steps]
