@@ -26,16 +26,16 @@ class Faults:
     def all_clear(self, element: str, ts: float) -> bool:
         """Lift its own report. One for the main line also lifts a fault that was located there before it.
 
-        Return whether any such fault was there, be it lifted or kept by another report in its zone.
+        Return whether either was there, be it lifted or kept by another report in its zone.
         """
-        feeder, located = self._state.feeder, list[FaultZone]()
+        feeder, located, own = self._state.feeder, list[FaultZone](), element in self._memory.reported
         if self.is_main(element):
             located = [zone for zone in self._zones_in(feeder.block_of[element]) if zone.ts <= ts]
         others = self._memory.reported.keys() & feeder.block_of.keys() - {element, *feeder.units}
         reported = self._grid.blocks(others)
         lifted = [zone for zone in located if reported.isdisjoint(self._grid.covered(zone.buses))]
         self._remove(lifted, [element], "outage report")
-        return bool(located)
+        return own or bool(located)
 
     def reset(self, element: str) -> list[str]:
         """An operator's word lifts the element's own report, or else whatever was located in its block."""

@@ -37,12 +37,11 @@ class OutageReports:
         if news:
             self._faults.report(element, ts)
         elif not report.faulted:
-            again = last is not None and not last.raised
-            # A system that keeps repeating an old all-clear knows nothing of a fault found since.
-            repeats = bool(
-                again and last and (last.repeats or report.ts - last.ts <= state.control.stale_after)
-            )
-            repeats = repeats or (not self._faults.all_clear(element, ts) and again)
+            # A system that keeps repeating an old all-clear knows nothing of a fault found since. So a second
+            # in a row counts only if the first had something to clear, and it is no mere refresh of that.
+            soon = last is not None and report.ts - last.ts <= state.control.stale_after
+            repeats = last is not None and not last.raised and (last.repeats or soon)
+            repeats = repeats or not self._faults.all_clear(element, ts)
         memory.fault_reports = {**memory.fault_reports, element: Said(report.ts, report.faulted, repeats)}
         return news
 

@@ -245,6 +245,7 @@ class Cycles:
             self._start(cycle, plan)
         elif not plan.waiting and self._wake_at == math.inf and state.status.facts() == self._facts:
             self.approvals.end("nothing is left to do")
+            self._sequencer.end_progress()
             self._return.nothing_left(plan.reason)
 
     def _must_wait(self, plan: Plan) -> str | None:

@@ -134,7 +134,7 @@ class Said:
     ts: float
     raised: bool
     repeats: bool = False
-    """It keeps sending an all-clear, with nothing to clear."""
+    """It was an all-clear with nothing to clear."""
 
 
 @dataclass(frozen=True)

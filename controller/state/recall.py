@@ -119,6 +119,7 @@ def _from_version_1(old: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
         **old,
         "version": 2,
         "settled_at": max([0.0, *old.get("moved_at", {}).values()]) if old.get("surveyed") else None,
+        "accepted": _accepted(old, grid),
         "openings": openings,
         "supply": {
             key: {"noticed": each.get("dark", 0.0), **each} for key, each in old.get("supply", {}).items()
@@ -130,12 +131,21 @@ def _from_version_1(old: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
         "zones": [{"how": how, "ts": ts, "buses": buses(names, ts)} for (_, how, ts), names in zones.items()],
         "tags": {name: {"buses": buses([name])} for name in tags},
         "fault_reports": {
-            name: {"ts": ts, "raised": name in reported} for name, ts in old.get("fault_reports", {}).items()
+            name: {"ts": ts, "raised": name in reported, "repeats": True}
+            for name, ts in old.get("fault_reports", {}).items()
         },
         "tag_reports": {
             name: {"ts": ts, "raised": name in tags} for name, ts in old.get("tag_reports", {}).items()
         },
     }
+
+
+def _accepted(old: Mapping[str, Any], grid: Grid) -> set[str]:
+    """With no outage or return standing, a switch out of place and not alarmed had been accepted."""
+    if old.get("outage") or old.get("return_due"):
+        return set()
+    unsettled = {*old.get("by_others", ()), *old.get("holds", ())}
+    return (grid.feeder.switches.keys() & old.get("abnormal", ())) - unsettled
 
 
 def _never_opened(old: Mapping[str, Any], grid: Grid) -> frozenset[str]:

@@ -156,6 +156,9 @@ class Sequencer:
             if action.action != "start" or action.device in run.step.generators:
                 run.awaited[action.device] = action
 
+    def end_progress(self) -> None:
+        self._memory.progress = None
+
     def _note_progress(self) -> None:
         state, progress = self._state, self._memory.progress
         going_on = progress is not None and state.now <= progress[1] + state.lull_s

@@ -463,3 +463,38 @@ def test_between_two_steps_it_says_that_it_waits():
     bench.run(60)
     bench.run(1, lambda: bench.view.activity == "watching")
     assert bench.view.activity == "watching"
+
+
+@pytest.mark.parametrize("period_s", [5, 60])
+def test_an_all_clear_that_is_only_repeated_lifts_no_new_fault(period_s):
+    bench = Bench("off")
+    bench.outage("bus.b", faulted=False)
+    bench.fault_in_b()
+    for _ in range(3):
+        bench.run(period_s)
+        bench.outage("bus.b", faulted=False)
+    assert set(bench.view.faults) == {"bus.b"}
+
+
+def test_a_second_fault_in_one_place_is_lifted_by_its_own_all_clear():
+    bench = Bench()
+    for _ in range(2):
+        bench.fault_in_b()
+        bench.run(60)
+        assert bench.view.faults
+        bench.outage("bus.b", faulted=False)
+        for name in bench.feeder.switches:
+            bench.set(name, fault_seen=False)
+        bench.ask("return")
+        bench.run(30)
+        assert (bench.view.faults, bench.view.served_kw) == ({}, 1000)
+
+
+def test_a_restoration_that_has_come_to_rest_is_no_longer_making_progress():
+    bench = Bench(control={"restore_within_s": 15})
+    bench.set("line.tie", local=True)
+    bench.lock_out("line.head", "line.head", "line.ab")
+    bench.run(20)
+    bench.set("line.tie", local=False)
+    bench.run(10)
+    assert (bench.view.served_kw, bench.view.activity) == (500, "awaiting_approval")
