@@ -13,8 +13,6 @@ VOLTAGE_TOLERANCE_PU = 0.002
 RATING_TOLERANCE = 0.01
 WORSE_PU, WORSE_SHARE = 0.01, 0.05
 """By how much a command must worsen a limit that is already broken, to answer for it."""
-TAP_PU = 0.00625
-"""An automatic regulator rests anywhere in its band, so healthy voltage is known only to within a tap."""
 SERVICE_KV = 1 / np.sqrt(3)
 """Line to neutral. A line below it is a service drop, which has no thermal limit here."""
 
@@ -29,7 +27,7 @@ class Excess:
 
 
 class Gauges:
-    """Made on the healthy circuit: a limit that it already breaks becomes "no worse than healthy"."""
+    """Made on the healthy circuit: a limit that it already breaks counts only once it is worse."""
 
     def __init__(self, dss: Any, model: Model, band: tuple[float, float], live: NDArray[np.bool_]) -> None:
         self._dss = dss
@@ -42,11 +40,12 @@ class Gauges:
         self._nodes: list[str] = []
         self.renumber()
         healthy, seen = self._voltages(), live[self._section]
-        slack = TAP_PU if any(name.startswith("regcontrol.") for name in model.controls) else 0.0
+        slack = WORSE_PU - VOLTAGE_TOLERANCE_PU
         self._low = np.where(seen & (healthy < band[0]), healthy - slack, band[0])
         self._high = np.where(seen & (healthy > band[1]), healthy + slack, band[1])
         rated = np.array([_is_rated(dss, model, name) for name in self._branches], dtype=bool)
-        self._rating = np.where(rated, np.maximum(1.0, self._loadings()), np.inf)
+        loading, headroom = self._loadings(), (1 + WORSE_SHARE) / (1 + RATING_TOLERANCE)
+        self._rating = np.where(rated, np.where(loading > 1, loading * headroom, 1.0), np.inf)
         self._inherited: dict[str, NDArray[np.float64]] = {}
         self._commanded: dict[str, NDArray[np.bool_]] = {}
 
