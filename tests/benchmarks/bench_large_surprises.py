@@ -71,7 +71,8 @@ def derated(card, folder):
             daemon.wait_until(lambda: [r for r in daemon.records("plan.ready") if not r["actions"]], 300)
             daemon.wait_until(lambda: heard.json("ssr/")[-1]["activity"] == "watching")
             field.terminate()
-    _, after_lockout, *later = (record["served_kw"] for record in field.records("field.served"))
+    served = field.records("field.served")
+    after_lockout, *later = (one["served_kw"] for one in served if one["served_kw"] < one["total_kw"])
     caused = [record for record in field.records("field.violation") if record["commanded"]]
     final_kw, lowest_kw = (after_lockout, *later)[-1], min([after_lockout, *later])
     card.row("Derated lines", f"`{FAULT}`", f"{after_lockout:.0f}", f"{final_kw:.0f}", len(caused))
