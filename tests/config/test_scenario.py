@@ -61,7 +61,7 @@ def test_every_element_that_does_not_fit_the_feeder_is_named(tmp_path):
         Field(load_site("campus"), load_scenario(saved(tmp_path, text)))
     first, second = raised.value.problems
     assert "storm.toml: event[1] (fault): load.clinc" in first and "did you mean load.clinic" in first
-    assert "event[2] (trip): line.n1 is not the name of a [[generator]]" in second
+    assert "event[2] (trip): line.n1 is not a remote switch or the name of a [[generator]]" in second
 
 
 def test_its_site_is_a_file_beside_it_or_else_a_bundled_case(tmp_path):

@@ -51,9 +51,20 @@ def bare(model, **site):
         (1000, 55, 1.1, []),
         (1000, 55, 1.2, [("rating", "line.spur")]),
         (2000, 55, 1.0, []),
-        (2000, 55, 1.1, [("undervoltage", "bus.e"), ("rating", "line.spur")]),
+        (2000, 55, 1.04, []),
+        (2000, 55, 1.1, [("rating", "line.spur")]),
+        (2000, 55, 1.2, [("undervoltage", "bus.e"), ("rating", "line.spur")]),
     ],
-    ids=["voltage held", "voltage", "rating held", "rating", "as bad as healthy", "worse than healthy"],
+    ids=[
+        "voltage held",
+        "voltage",
+        "rating held",
+        "rating",
+        "as bad as healthy",
+        "4 % worse",
+        "10 % worse",
+        "over 0.01 pu worse",
+    ],
 )
 def test_voltage_and_ratings(tmp_path, kw, amps, scale, broken):
     desk = Desk(yard_site(tmp_path, SPUR.format(kw=kw, amps=amps)))
