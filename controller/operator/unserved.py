@@ -41,13 +41,22 @@ REMEDIES = {
 }
 """By kind of reason. Each names the element that an operator would."""
 
+_OF_UNITS = [
+    "capacity",
+    "energy",
+    "reactive",
+    "unbalance",
+    "load_step",
+    "ramp",
+    "minimum",
+    "reserve",
+    "precedence",
+]
 _LIMITS = {
     "rating": ("rating", "A rating would be passed"),
     "voltage": ("voltage", "The voltage would be out of limits"),
     "protection": ("protection", "Protection would not cover it"),
-    "capacity": ("capacity", "The sources lack the capacity"),
-    "energy": ("capacity", "The sources lack the capacity"),
-    "precedence": ("capacity", "The sources lack the capacity"),
+    **dict.fromkeys(_OF_UNITS, ("capacity", "The sources lack the capacity")),
     "manual": ("crew", "It needs a crew"),
     "no_path": ("no_path", "No source can reach it"),
     "check": ("no_path", "No step to it passes the power flow"),
