@@ -38,6 +38,8 @@ DISTRUST = 3.0
 """For each per unit of breach, up to 0.1: the share of it that its tangent does not ask for."""
 FAR = 0.02
 """A state this far beyond a voltage limit, in per unit, is unlike any that will hold."""
+SERVICE_DOUBT_PU = 0.005
+"""A load's power jumps at its `vminpu`, so a first tangent at its own bus asks this much less."""
 TRIM = 0.002
 """So slight a breach in the terminal step is left for a later cycle's dispatch to trim."""
 BACK_OFF = 0.9

@@ -69,10 +69,8 @@ def gains(d: Decisions) -> Floats:
 
 
 def restored_energy(model: Model, gain: Floats) -> cp.Expression:
-    """(1): Σ weight × kW × y, over loads and steps, beyond what doing nothing gives."""
-    d = model.decisions
-    by_row = d.serving().T @ gain
-    return by_row.ravel("F") @ model.flat - float((by_row * d.rest).sum())
+    """(1): Σ weight × kW × y, over loads and steps."""
+    return (model.decisions.serving().T @ gain).ravel("F") @ model.flat
 
 
 def progress(model: Model) -> Terms:

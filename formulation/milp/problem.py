@@ -71,7 +71,6 @@ class Problem:
         self._over = [np.maximum(limit.constraint.expr.value, 0) for limit in self.limits]
         """By limit: how far doing nothing is beyond its constraint."""
         self.gain = objective.gains(model.decisions)
-        self.worth = variable(-np.inf, np.inf, 0)
         self.unresolved: list[tuple[str, cp.Variable]] = []
         """By kind of limit: 1 while a breach that is there at rest lasts, and then 0."""
 
@@ -92,7 +91,6 @@ class Problem:
         """Doing nothing is always feasible: a limit that it breaks is held to no worse, at a price."""
         model = self.model
         constraints = [*(part for family in SWITCHING for part in family(model)), *self._others]
-        constraints.append(self.worth == objective.restored_energy(model, self.gain))
         effort = objective.effort(model, self._spare_kva)
         for limit, over in zip(self.limits, self._over, strict=True):
             broken = (over > limit.margin + TOLERANCE) & (limit.if_broken != "hold")
@@ -108,7 +106,8 @@ class Problem:
                 constraints.append(limit.constraint.expr <= cp.multiply(over, unresolved))
             else:
                 constraints.append(limit.constraint.expr <= over if over.any() else limit.constraint)
-        return cp.Problem(cp.Minimize(OPERATION * cp.sum(effort) - self.worth), constraints)
+        restored = objective.restored_energy(model, self.gain)
+        return cp.Problem(cp.Minimize(OPERATION * cp.sum(effort) - restored), constraints)
 
     def cleared(self) -> set[str]:
         """The kinds of limit whose every breach the loaded solution means to clear."""

@@ -105,7 +105,7 @@ class Stages:
         program, d = self._program, self._problem.model.decisions
         if found.values is None or found.cost - found.bound < TOLERANCE:
             return found
-        x, worth = found.values, program.columns(self._problem.worth)
+        x = found.values
         loads = d.slot_is_load & d.free[d.slot_row].any(axis=1)
         if self.small:
             served = d.serving()[np.unique(d.slot_shunt[loads])]
@@ -116,7 +116,7 @@ class Stages:
             settled = np.append(self._status[d.slot_row[loads]], routes[x[routes] == d.rest[: len(routes)]])
             program = program.within(settled, x[settled], x[settled])
         cost = program.cost / OPERATION
-        cost[worth] = 0
+        cost[self._status] += d.serving().T @ self._problem.gain / OPERATION  # What is left is the effort.
         program = replace(program, cost=cost)
         better = dive(program, np.flatnonzero(program.integer), seconds)
         below = min(better.cost, float(cost @ x)) - 1e-4

@@ -17,7 +17,7 @@ from ssr.formulation.powerflow.loading import Loading
 from ssr.formulation.state.operating_point import Solved
 from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.topology import upstream
-from ssr.formulation.tuning import DISTRUST, FAR, ROW_MARGIN, ROWS_PER_CHECK
+from ssr.formulation.tuning import DISTRUST, FAR, ROW_MARGIN, ROWS_PER_CHECK, SERVICE_DOUBT_PU
 
 
 class Breaches:
@@ -59,6 +59,12 @@ class Breaches:
                 * 4 ** min(failures[place] - 1, 4)
                 * (1 if v.kind.endswith("voltage") else 5)
             )
+            if (
+                v.kind == "undervoltage"
+                and failures[place] == 1
+                and not healthy.primary[state.circuit.probe_bus[v.index]]
+            ):
+                offset -= PER_PU * min(SERVICE_DOUBT_PU, v.excess / 2)
             self._anchors.append((offset, margin, _gate(v, draw, healthy, solution, step)))
 
     def _sloped(self, d: Decisions) -> list[tuple[Floats, Tangent]]:
