@@ -83,22 +83,17 @@ class _Cycle:
             rest = tuple(action for action in whole.actions if action not in first.steps[0].actions)
             forecast = [replace(step, verified=False) for step in (replace(whole, actions=rest), *later)]
             return replace(first, steps=(first.steps[0], *forecast), unserved=plan.unserved, waiting=True)
-        if (
-            found
-            and not found.relief
-            and plan.unserved
-            and any(switch.manual for switch in self._feeder.switches.values())
-        ):
-            # The crew starts from where our own switching ends, and moves no live load.
-            end = states(found.best.solution)[-1][1]
-            before = State(now.circuit, replace(end.snapshot, locked=now.snapshot.locked, goal="restore"))
-            start = isolated(self._feeder, restricted(self._feeder, before.snapshot, False, by_hand=True))
-            found = Loop(
-                self._checker(State(now.circuit, start)), 2, False, self._watch, transfers=False
-            ).run()
-            if found.best.worth > 0:
-                return with_crew(plan, before, states(found.best.solution)[-1][1])
-        return plan
+        by_hand = plan.unserved and any(switch.manual for switch in self._feeder.switches.values())
+        return self._with_crew(now, plan, found) if by_hand and found and not found.relief else plan
+
+    def _with_crew(self, now: State, plan: Plan, ours: Found) -> Plan:
+        """The crew starts from where our own switching ends, and moves no live load."""
+        end = states(ours.best.solution)[-1][1].snapshot
+        before = State(now.circuit, replace(end, locked=now.snapshot.locked, goal="restore"))
+        start = isolated(self._feeder, restricted(self._feeder, before.snapshot, False, by_hand=True))
+        checker = self._checker(State(now.circuit, start))
+        best = Loop(checker, horizon=2, whole=False, watch=self._watch, transfers=False).run().best
+        return with_crew(plan, before, states(best.solution)[-1][1]) if best.worth > 0 else plan
 
     def _checker(self, state: State) -> Checker:
         with self._watch.stage("check"):

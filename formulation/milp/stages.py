@@ -73,20 +73,17 @@ class Stages:
     def proved(self, seconds: float) -> Solution | None:
         """Better the quick solution by branch and cut, or show that none is much better."""
         found, d = self._found, self._problem.model.decisions
+        few = d.integer.sum() <= SMALL_COLUMNS / 6
         if d.scope.checked_steps > 1:
             unproved = 0 if self.small else WIDE_GAP / 10
         else:
-            unproved = (
-                NARROW_GAP * (d.integer.sum() > SMALL_COLUMNS / 6 and len(d.step) > 1)
-                if self.small
-                else WIDE_GAP
-            )
+            unproved = NARROW_GAP * (not few and len(d.step) > 1) if self.small else WIDE_GAP
         if not self.optimal and self.gap >= unproved:
             better = branch(
                 self._program,
                 self._tolerance,
                 seconds / 3,
-                NODES * (4 if len(d.step) == 1 else 1),
+                NODES * (4 if len(d.step) == 1 or few else 1),
                 found.cost - self._tolerance,
                 len(d.step) == 1,
             )

@@ -85,7 +85,13 @@ def test_a_return_undoes_the_moves(make_room):
 
 @pytest.mark.parametrize(
     ("fault", "in_place_kw", "moved_kw"),
-    [("b3", 2435, 2435), ("b23", 3205, 3625), ("b29", 3245, 3395), ("b30", 3155, 3515), ("b31", 3355, 3565)],
+    [
+        pytest.param("b3", 2435, 2435, marks=pytest.mark.slow),
+        ("b23", 3205, 3625),
+        ("b29", 3245, 3395),
+        ("b30", 3155, 3515),
+        ("b31", 3355, 3565),
+    ],
 )
 def test_baran_and_wu(tmp_path, fault, in_place_kw, moved_kw):
     for control, best_kw in (({}, in_place_kw), (LIVE, moved_kw)):

@@ -8,8 +8,8 @@ from ssr.formulation.milp.variables import Family, Limit, Model, variable
 
 SIDES = 16
 """The worst loss is 1 − cos(π/16), under 2 %."""
-TURNS = np.radians([0, -30, 30, -65, 65, -105, 105])
-"""From the load's angle: the directions in which a second look measures a unit's output."""
+TURNS = np.radians([0, -30, -65, 30, 65, -105, 105])
+"""From the load's angle: where a second look measures a unit's output. Capacitors reach the first three."""
 
 
 def _along(real: cp.Expression, imaginary: cp.Expression, angle: Floats) -> cp.Expression:
@@ -60,10 +60,11 @@ def unbalance(model: Model) -> Family:
         # Followers and capacitors can turn the output far from the load's angle, so binaries choose one.
         most = model.rated(lambda spec: np.hypot(max(map(abs, spec.p_kw)), max(map(abs, spec.q_kvar))))[units]
         size = variable(0, most, np.clip(size.value, 0, most))
-        unused = [variable(0 * most, 1, turn != 0, integer=True) for turn in TURNS]
-        for turn, off in zip(TURNS, unused, strict=True):
+        turns = TURNS if model.following[islands].nnz else TURNS[:3]
+        unused = [variable(0 * most, 1, turn != 0, integer=True) for turn in turns]
+        for turn, off in zip(turns, unused, strict=True):
             yield size <= _along(model.p[units], model.q[units], theta + turn) + cp.multiply(2 * most, off)
-        yield cp.sum(unused) <= len(TURNS) - 1
+        yield cp.sum(unused) <= len(turns) - 1
     each = np.repeat(np.arange(len(units)), SIDES)
     allowed = cp.multiply((cuf * (1 - model.margin))[units], size)[each]
     spare = ((cuf * model.margin)[units] * size.value)[each]
