@@ -20,7 +20,9 @@ HARD_WITH_EXTRAS = {
 }
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 5, *(pytest.param(s, marks=[pytest.mark.slow] * (s == 154)) for s in HARD.values())])
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, 5, *(pytest.param(s, marks=[pytest.mark.slow] * (s == 154)) for s in HARD.values())]
+)
 def test_plans_hold_and_match_the_oracle(tmp_path, seed):
     case = seeded_small(tmp_path, seed)
     trial = Trial(case.site)
