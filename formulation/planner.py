@@ -31,7 +31,7 @@ from ssr.formulation.state.topology import isolated
 LONGEST_WAIT_S = 12 * 3600.0
 """Cold load that takes longer than this to ease is not waited for."""
 
-_EASED_BY_TIME = ("rating", "voltage", "protection", "capacity", "energy", "precedence", "check", "later")
+_NOT_EASED_BY_TIME = ("fault", "held", "inhibit", "unknown", "locked", "manual", "no_path")
 
 
 class Planner:
@@ -169,7 +169,8 @@ def _from_found(now: State, checker: Checker, found: Found, length: int) -> Plan
 def _plan(steps: list[Step], left: tuple[Unserved, ...], status: Status, reason: str, now: State) -> Plan:
     snapshot, site = now.snapshot, now.feeder.site
     hopeful = (
-        any(load.limit in _EASED_BY_TIME for load in left) or steps[-1].restored_kw > steps[0].restored_kw
+        any(load.limit not in _NOT_EASED_BY_TIME for load in left)
+        or steps[-1].restored_kw > steps[0].restored_kw
     )
     starting = any(unit.ready_in_s is not None for unit in snapshot.units.values())
     resting = bool(snapshot.resting) and any(step.actions for step in steps[1:])

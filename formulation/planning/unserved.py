@@ -13,24 +13,25 @@ from ssr.formulation.state.operating_state import State
 from ssr.formulation.state.topology import Bar, Limit, barred, fed_through, neighbours
 
 LATER = Bar("later", "planned for a later step")
+NOT_YET = Bar("later", "not planned in this cycle")
 
 _BROKEN: dict[str, tuple[Limit, str]] = {
     "reach": ("protection", "the relay at {} would not see a fault there"),
     "capacity": ("capacity", "{} has no capacity left for it"),
     "kva": ("capacity", "{} would exceed its kVA rating"),
     "energy": ("energy", "{} has too little energy or fuel left to sustain it"),
-    "reactive": ("capacity", "{} would exceed its reactive limits"),
-    "reserve": ("capacity", "the island of {} would lose its reserve"),
+    "reactive": ("reactive", "{} would exceed its reactive limits"),
+    "reserve": ("reserve", "the island of {} would lose its reserve"),
     "rating": ("rating", "it would overload {}"),
     "pickup": ("protection", "its load would trip the relay at {}"),
     "undervoltage": ("voltage", "the voltage at {} would be too low"),
     "overvoltage": ("voltage", "the voltage at {} would be too high"),
-    "unbalance": ("capacity", "{} would exceed its current unbalance"),
+    "unbalance": ("unbalance", "{} would exceed its current unbalance"),
     "full": ("energy", "{} would be charged past full"),
-    "minimum": ("capacity", "{} would run below its minimum output"),
-    "load_step": ("capacity", "it is more than {} can take in one step"),
-    "ramp": ("capacity", "it is more than {} can ramp up in one step"),
-    "overload": ("capacity", "it is more than {} can bear until other units take their share"),
+    "minimum": ("minimum", "{} would run below its minimum output"),
+    "load_step": ("load_step", "it is more than {} can take in one step"),
+    "ramp": ("ramp", "it is more than {} can ramp up in one step"),
+    "overload": ("load_step", "it is more than {} can bear until other units take their share"),
     "check": ("check", "picking it up fails the nonlinear check: {}"),
 }
 """By kind of limit, most telling first."""
@@ -58,7 +59,7 @@ def unserved(
         elif name in snapshot.locked and not state.connected[shunt]:
             bar = Bar("locked", f"it cannot be closed: {snapshot.locked[name]}", name)
         else:
-            bar = trials.binding(shunt) if trials else Bar("later", "not planned in this cycle")
+            bar = trials.binding(shunt) if trials else NOT_YET
         found.append(Unserved(name, float(circuit.load_kw[shunt]), bar.reason, bar.limit, bar.device))
     return tuple(found)
 
@@ -131,9 +132,8 @@ class _Trials:
         if solution.served[shunt, -1] > 0.5:
             return LATER
         if d.scope.shedding:
-            return Bar(
-                "capacity" if d.state.served[shunt] else "later", self._cause or "not planned in this cycle"
-            )
+            cleared = (word for kind, (word, _) in _BROKEN.items() if f"{kind} at " in self._cause)
+            return Bar(next(cleared, "capacity"), self._cause) if d.state.served[shunt] else NOT_YET
         slots = [slot for slot in self._slots[shunt] if d.slot_route[slot] in self._to_add]
         if not slots:
             return Bar("no_path", "every path to it runs through a section that is fed another way")
