@@ -145,7 +145,7 @@ def _accepted(old: Mapping[str, Any], grid: Grid) -> set[str]:
     if old.get("outage") or old.get("return_due"):
         return set()
     unsettled = {*old.get("by_others", ()), *old.get("holds", ())}
-    return (grid.feeder.switches.keys() & old.get("abnormal", ())) - unsettled
+    return set(grid.feeder.switches).intersection(old.get("abnormal", ())) - unsettled
 
 
 def _never_opened(old: Mapping[str, Any], grid: Grid) -> frozenset[str]:
