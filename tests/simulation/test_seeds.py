@@ -16,6 +16,7 @@ def test_no_unsafe_command_and_no_stall(seed):
     assert not outcome.unsafe + outcome.stalls, f"replay with: python -m tests.simulation.seeds {seed}"
 
 
+@pytest.mark.slow
 def test_a_seed_replays_exactly_in_another_process():
     command = [sys.executable, "-m", "tests.simulation.seeds", "0"]
     replay = subprocess.run(

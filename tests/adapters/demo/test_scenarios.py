@@ -7,9 +7,12 @@ from ssr.config.loading import load_site
 from ssr.config.scenario import bundled_scenarios, load_scenario
 from tests.simulation.rig import Rig
 
-
+QUICK = ("passing-fault", "hand-switching", "lost-substation", "unit-trip")
 # `blackout` goes through the demo itself, in test_demo.py.
-@pytest.mark.parametrize("name", [name for name in bundled_scenarios() if name != "blackout"])
+SLOW = [name for name in bundled_scenarios() if name not in (*QUICK, "blackout")]
+
+
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 def test_it_ends_where_it_expects_with_no_limit_broken(name):
     scenario = load_scenario(name.upper())
     with Rig(load_site(scenario.site), **{k: v for k, v in scenario if k != "site"}) as rig:
