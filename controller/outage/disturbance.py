@@ -61,9 +61,9 @@ class Disturbance:
         reading = self._state.reading(device)
         return max(reading.since, self._memory.moved_at.get(device, 0.0)) if reading else self._state.now
 
-    def came_first(self, one: str, other: str, by_s: float) -> bool:
-        """Whether we saw the one open, and the other is not known to have done so until this much later."""
-        return self._memory.opened_at.get(one, math.inf) < self.opened[other] - by_s
+    def came_first(self, one: str, other: str) -> bool:
+        """Whether we saw the one open, and the other is not known to have done so until clearly later."""
+        return self._memory.opened_at.get(one, math.inf) < self.opened[other] - OUT_OF_ORDER_S
 
     def time_off(self, source: str) -> tuple[float, float] | None:
         """From when until when, if it is off or has been in this disturbance."""
@@ -85,7 +85,7 @@ class Disturbance:
     def area_around(self, switch: str) -> frozenset[int]:
         """All that went dark with it, short of a lost source."""
         above = (n for n in self.tree.above(switch) if n in self.opened and n in self._state.feeder.switches)
-        highest = [switch, *(n for n in above if not self.came_first(switch, n, self._state.moment_s))][-1]
+        highest = [switch, *(n for n in above if not self.came_first(switch, n))][-1]
         return self.dark(self.tree.below(highest) if highest in self.tree.enters else self._grid.ends(switch))
 
     @cached_property

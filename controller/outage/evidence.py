@@ -98,9 +98,8 @@ class _Switch(_Device):
         self._is_source = device not in state.feeder.switches
         self._path = [device, *disturbance.tree.above(device)]
         self._source = self._path[-1]
-        # One that was already open passed no current to this. With no indicator, only times show that.
-        by_s = state.moment_s if state.telemetry.has(device, "fault_seen") else OUT_OF_ORDER_S
-        earlier = {name for name in disturbance.opened if disturbance.came_first(name, device, by_s)}
+        # One that was already open passed no current to this.
+        earlier = {name for name in disturbance.opened if disturbance.came_first(name, device)}
         self._earlier = earlier
         live = {name for name in disturbance.tree.enters if not disturbance.cuts_off(name)}
         self._branch = (
@@ -156,9 +155,7 @@ class _Switch(_Device):
     def _supply_dark(self) -> bool:
         disturbance = self._disturbance
         above = [name for name in self._path[1:] if name in disturbance.opened]
-        was_first = bool(above) and all(
-            disturbance.came_first(self._device, name, OUT_OF_ORDER_S) for name in above
-        )
+        was_first = bool(above) and all(disturbance.came_first(self._device, name) for name in above)
         return len(disturbance.dark(self._ends)) == 2 and not was_first
 
     @cached_property
