@@ -1,6 +1,10 @@
-"""The planner against the oracle on 300 small feeders, and both against brute force on 40 tiny ones."""
+"""The planner against the oracle on 300 small feeders, and both against brute force on 40 tiny ones.
+
+`python -m tests.benchmarks.bench_small_feeders COUNT` runs the first so many, and the others in proportion.
+"""
 
 import math
+import sys
 import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -55,11 +59,11 @@ def with_extras(seed):
         return [trial.run(case.faults, case.start, whole=whole)[1] for whole in (True, False)]
 
 
-def main():
+def main(count=300):
     card = Scorecard()
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
-        smalls, tinies = list(pool.map(small, range(300))), list(pool.map(tiny, range(40)))
-        extras = list(pool.map(with_extras, EXTRA_SEEDS))
+        smalls, tinies = list(pool.map(small, range(count))), list(pool.map(tiny, range(count * 2 // 15)))
+        extras = list(pool.map(with_extras, EXTRA_SEEDS[: count // 3]))
 
     card.table("The whole plan's weighted energy, against the oracle's", *VERDICTS)
     counts = Counter(verdict for verdict, *_ in smalls)
@@ -86,11 +90,11 @@ def main():
     card.table("With precedence, start-up time, reserve and sun", "Feeders", "Whole hold", "Rolling hold")
     held = [
         [card.holds(f"small feeder {seed} with extras", found) == "yes" for found in run]
-        for seed, run in zip(EXTRA_SEEDS, extras, strict=True)
+        for seed, run in zip(EXTRA_SEEDS, extras, strict=False)
     ]
     card.row(len(held), *map(sum, zip(*held, strict=True)))
     card.finish()
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))
