@@ -97,7 +97,8 @@ class Snapshots:
         """`withheld` names the devices to plan around, each with the reason, and `overdue` the blocks."""
         state, memory, status = self._state, self._memory, self._state.status
         demand, around = list(self._supply.demand()), self._surroundings()
-        normal = self._positions.normal()
+        # What a crew has switched for an outage is a transfer like ours, and is held to the same limits.
+        normal = self._positions.normal(by_remote=memory.returning)
         return Snapshot(
             closed=status.closed,
             live_substations=status.substations,

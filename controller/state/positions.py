@@ -96,14 +96,16 @@ class Positions:
         """An outage begins. What others had switched before it is no part of it, and no return undoes it."""
         self._memory.accepted |= self._memory.by_others
 
-    def normal(self) -> frozenset[str]:
-        """What is closed in the configuration to return to.
+    def normal(self, *, by_remote: bool = True) -> frozenset[str]:
+        """What is closed in the normal configuration; `by_remote`, in the nearest that we could return to.
 
         Half of a transfer may have been accepted and half not, and a manual switch stays where it is. So
         nothing is closed that would make a loop, and nothing is opened that would leave a block with no feed.
         """
         grid, memory, feeder = self._grid, self._memory, self._state.feeder
-        changed = (memory.accepted - grid.manual) | (memory.abnormal & grid.manual)
+        changed = (memory.accepted - grid.manual) | (
+            memory.abnormal & grid.manual if by_remote else frozenset()
+        )
         if not changed:
             return grid.normally_closed
         wanted, closed = set(grid.normally_closed ^ changed), grid.normally_closed ^ memory.abnormal

@@ -160,7 +160,7 @@ class Checker:
         if protection.relays:
             before = [allowances.healthy, *filter(None, [self.present.loading])]
             found += protection.trips(now, loaded, room.amps if room else None, *before)
-            found += protection.blind(state.point, solved, now, fresh & moved)
+            found += protection.blind(state.point, solved, now, fresh)
         return found
 
     def _switched_on(self, state: State, now: Loading) -> Bools:

@@ -223,3 +223,18 @@ def test_a_transfer_that_an_outage_left_can_be_accepted_as_normal():
     bench.run(30)
     assert bench.ask("reset", element="line.tie").ok
     assert "already in its normal" in bench.ask("return").text
+
+
+def test_a_tie_that_a_crew_closes_is_not_normal_until_a_return_must_leave_it():
+    bench = Bench(feeder={"manual_switches": ["line.tie"]})
+    bench.devices["line.tie"] = {}
+    bench.fault_in_b()
+    bench.run(20)
+    bench.ask("position", element="line.tie", closed=True)
+    bench.run(10)
+    assert bench.view.served_kw == 800 and bench.request.snapshot.normal is None
+    bench.outage("bus.b", faulted=False)
+    bench.run(10)
+    bench.ask("return")
+    bench.run(10)
+    assert not bench.logged("command.withheld") and bench.view.served_kw == 1000
