@@ -199,7 +199,9 @@ class _Switch(_Device):
         state, memory, branch = self._state, self._memory, self._branch
         if branch is None or not self._had_supply:
             return ()
-        within_s = state.moment_s if self._indicator == "clear" else state.settle_s
+        # A report may trail its fault, but must not trail far where the device itself shows no trip.
+        denied = self._indicator == "clear" or state.telemetry.value(self._device, "lockout") is False
+        within_s = state.moment_s if denied else state.settle_s
 
         def at_the_time(*times: float) -> bool:
             if self._watched:

@@ -247,6 +247,8 @@ class Cycles:
             self.approvals.end("nothing is left to do")
             self._sequencer.end_progress()
             self._return.nothing_left(plan.reason)
+            if cycle.snapshot.goal == "normal" and self._memory.outage:
+                self.want("change of goal")  # What a return cannot reach, a restoration may.
 
     def _must_wait(self, plan: Plan) -> str | None:
         """A new event is acted on at once. Even then, only relief or isolation cuts short a unit's rest."""
