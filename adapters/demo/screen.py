@@ -63,7 +63,7 @@ class Screen:
             self.say(f"  {sum(sizes):>6,.0f} kW left out: {_count(len(sizes), 'load')}, {reason}")
         self.say(f"Energy not served: {story.unserved_kwh:,.0f} kWh in {_clock(story.elapsed_s)}")
         self.say(f"Limits broken, by the simulator's count: {len(field.caused)}")
-        if apart := [entry for entry in field.violations if not entry.device]:
+        if apart := [entry for entry in field.violations if entry not in field.caused]:
             self.say(f"Limits broken by the field's own events, and by no command: {len(apart)}")
             for entry in apart[:LISTED]:
                 self.say(f"  {entry.kind} at {entry.element}: {entry.text}")

@@ -60,7 +60,7 @@ class Story:
             self._step.append(entry)
         for entry in field.violations[self._violations :]:
             text = f"{entry.kind} at {entry.element}: {entry.text}"
-            if entry.device:
+            if entry in field.caused:
                 self._add(entry.at, "BROKEN", text, "violation")
             else:
                 self._add(entry.at, "limit", f"{text}, which no command caused", "alarm")

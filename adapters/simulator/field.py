@@ -23,6 +23,8 @@ from ssr.config.site import Site
 
 HEALTHY = Scenario(version=1, description="A healthy feeder, to which nothing happens")
 
+BY_SWITCHING = ("loop", "sources_joined")
+
 
 class Field:
     """Times are Unix seconds, and the scenario's count from `start`. The same input gives the same output."""
@@ -79,8 +81,8 @@ class Field:
 
     @property
     def caused(self) -> list[Entry]:
-        """The violations that commands brought about."""
-        return [entry for entry in self._record.violations if entry.device]
+        """The violations that switching brought about, by command or by hand, and not the outage alone."""
+        return [entry for entry in self._record.violations if entry.device or entry.kind in BY_SWITCHING]
 
     @property
     def strained(self) -> bool:

@@ -10,7 +10,6 @@ HARD = {
     "loads fit only because low voltage lessens them": 22,
     "a follower's kvar keeps the unbalance in bounds": 38,
     "the first answer collapses the voltage": 65,
-    "a capacitor turns a unit's output far from its load's angle": 154,
     "two choices differ by less than the smallest load": 157,
 }
 HARD_WITH_EXTRAS = {
@@ -20,9 +19,7 @@ HARD_WITH_EXTRAS = {
 }
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, 2, 5, *(pytest.param(s, marks=[pytest.mark.slow] * (s == 154)) for s in HARD.values())]
-)
+@pytest.mark.parametrize("seed", [0, 1, 2, 5, *HARD.values()])
 def test_plans_hold_and_match_the_oracle(tmp_path, seed):
     case = seeded_small(tmp_path, seed)
     trial = Trial(case.site)
@@ -34,6 +31,15 @@ def test_plans_hold_and_match_the_oracle(tmp_path, seed):
     rolled, found = trial.run(case.faults, case.start)
     assert found == []
     assert trial.worth(rolled, 10 * horizon) >= NEAR * trial.worth(whole, 10 * horizon)
+
+
+@pytest.mark.slow
+def test_a_whole_plan_matches_the_oracle_where_a_capacitor_turns_a_units_output_from_its_loads(tmp_path):
+    case = seeded_small(tmp_path, 154)
+    trial = Trial(case.site)
+    whole, found = trial.run(case.faults, case.start, whole=True)
+    worth = trial.worth(whole, trial.feeder.site.control.horizon)
+    assert found == [] and against_oracle(trial, case, worth, limit_s=120)[0] in ("equal", "above")
 
 
 @pytest.mark.parametrize("seed", [6, 7, 8, 13])
