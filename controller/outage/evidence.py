@@ -201,7 +201,7 @@ class _Switch(_Device):
             return ()
         # A report may trail its fault, but must not trail far where the device itself shows no trip.
         denied = self._indicator == "clear" or state.telemetry.value(self._device, "lockout") is False
-        within_s = state.moment_s if denied else state.settle_s
+        within_s = OUT_OF_ORDER_S if denied else state.settle_s
 
         def at_the_time(*times: float) -> bool:
             if self._watched:

@@ -64,6 +64,7 @@ def test_a_random_set_of_faults_gives_a_plan_that_holds(seed):
 
 
 @pytest.mark.parametrize("limit", ["Lower voltage 0.99 pu", "Trunk line.l101 at 90 A"])
+@pytest.mark.slow
 def test_a_network_limit_that_binds_is_planned_around(tmp_path, limit):
     usual = paper_plan(3).to_json()
     trial = Trial(paper_case(tmp_path, **TIGHT_LIMITS[limit]).site)
@@ -79,6 +80,7 @@ def test_the_linear_flow_is_as_close_as_the_papers_at_the_heaviest_load(tmp_path
 
 
 @pytest.mark.parametrize(("curve", "least_kw"), [({"factor": 2}, 3100), (DECAYING, 3370)])
+@pytest.mark.slow
 def test_doubled_cold_load_is_borne(tmp_path, curve, least_kw):
     plan = holding(Trial(paper_case(tmp_path, cold_load=curve).site), *BLACKOUT)
     assert round(plan.steps[-1].restored_kw) >= least_kw

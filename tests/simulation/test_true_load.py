@@ -48,6 +48,7 @@ def test_cold_load_trips_the_unit_unless_the_controller_knows_of_it(tmp_path):
 
 
 @pytest.mark.parametrize("scale", [0.7, 1.3])
+@pytest.mark.slow
 def test_with_meters_it_does_as_well_as_a_planner_told_the_truth(tmp_path, scale):
     site = island(tmp_path, 450, unit={"max_load_step": 0.4})
     told, metered, blind = (

@@ -120,6 +120,7 @@ def test_a_worker_that_hangs_is_replaced_and_a_broker_that_hangs_costs_no_device
     assert daemon.records("device.given_up") == []
 
 
+@pytest.mark.slow
 def test_an_operator_approves_a_plan_while_a_second_controller_stays_off(tmp_path):
     with village(tmp_path, mode="advisory") as run:
         field, first, site, url = run.field, run.daemon, run.site, run.broker.url

@@ -90,6 +90,7 @@ async def restore(site, folder, heard, interrupt=None):
         assert field.truth.served_kw == 3370
 
 
+@pytest.mark.slow
 def test_restoration_through_a_point_map(tmp_path):
     (tmp_path / "points.csv").write_bytes(german_point_list(open_site("ieee123")[0]))
     topics = (STATUS, "ssr/+/command/#", "ssr/+/scada/#", "süd/+/befehl")
