@@ -42,7 +42,8 @@ def closed_onto_a_fault(it: Evidence) -> bool:
 
 def lost_its_supply(it: Evidence) -> bool:
     """One that drops out of a dark area holds nothing itself. Whatever made the area dark decides that."""
-    return it.source_lost or _dropped_out(it)
+    by_hand = it.local and it.watched and it.trip_cause != "loss_of_voltage"
+    return (it.source_lost or _dropped_out(it)) and not by_hand
 
 
 def found_in_a_blackout(it: Evidence) -> bool:

@@ -64,7 +64,7 @@ class _Device:
         was_unheard = any(device in opening.unheard for opening in memory.openings)
         return Evidence(
             tagged=device in memory.tags or memory.opened_under.get(device) == "tag",
-            local=bool(state.telemetry.last(device, "local")),
+            local=device not in state.feeder.units and bool(state.telemetry.last(device, "local")),
             source_lost=was_unheard,
             let_go=self._disturbance.let_go.issuperset(self._disturbance.dark(self._ends) or self._ends),
             watched=self._watched,
