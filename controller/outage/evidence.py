@@ -187,9 +187,7 @@ class _Switch(_Device):
         if (reading := self._state.telemetry.reading(self._device, "trip_cause")) is None:
             return None
         cause: TripCause = reading.value
-        position = self._state.reading(self._device)
-        has_reclosed = position is not None and position.since > self._ts  # As no crew makes it do.
-        old = self._watched and reading.since < self._ts - self._state.moment_s and not has_reclosed
+        old = self._watched and reading.since < self._ts - self._state.moment_s and not self._has_reclosed
         permits = cause in ("overcurrent", "differential") or (
             cause == "loss_of_voltage" and not self._supply_dark
         )
@@ -237,18 +235,32 @@ class _Switch(_Device):
         """Whether it is one of the station's own breakers, and opened while its source was off."""
         state, disturbance, source = self._state, self._disturbance, self._source
         breakers = disturbance.breakers_at(source)
-        if self._device not in breakers or (off := disturbance.time_off(source)) is None:
+        if (
+            self._device not in breakers
+            or self._has_reclosed
+            or (off := disturbance.time_off(source)) is None
+        ):
             return False
-        if self._watched and not off[0] - OUT_OF_ORDER_S <= self._ts <= off[1] + OUT_OF_ORDER_S:
+        if not self._watched:
+            # Nobody knows which came first, so one that opened without the others may be a crew's.
+            return source in disturbance.failed and sum(
+                map(state.status.is_open, breakers)
+            ) >= NEARLY_ALL * len(breakers)
+        if not off[0] - OUT_OF_ORDER_S <= self._ts <= off[1] + OUT_OF_ORDER_S:
             return False
         if source not in self._memory.lost:
             return True
         # The loss was an earlier disturbance. Undervoltage relays wait a little, and then all act at once.
-        together = sum(
-            abs(disturbance.opened.get(name, math.inf) - self._ts) <= OUT_OF_ORDER_S for name in breakers
-        )
+        times = (disturbance.opened.get(name, math.inf) for name in breakers)
+        together = sum(abs(at - self._ts) <= OUT_OF_ORDER_S for at in times)
         within_s = RECLOSING_S if together > 1 else state.settle_s + state.moment_s
         return together >= NEARLY_ALL * len(breakers) and self._ts <= off[0] + within_s
+
+    @property
+    def _has_reclosed(self) -> bool:
+        """As neither a crew nor a loss of supply makes it do."""
+        position = self._state.reading(self._device)
+        return self._watched and position is not None and position.since > self._ts
 
     def _dead_side(self, lockout: bool | None) -> set[int]:
         """It had no source. A crew would work on the side that it normally feeds; a fault, on either."""
