@@ -42,7 +42,7 @@ class Disturbance:
         self.tree = settled_tree(state, self.sources)
         seen = [*self.failed, *filter(self._status.is_open, sorted(self.conducted))]
         seen += self._reclosed_dead(seen)
-        self.late = self._late_indicators(seen)
+        self.late = self._late_indicators([*seen, *stopped])
         """By the id of an earlier opening: the indicators that have now lit in what it left dark."""
         self.opened = {name: self.time_of(name) for name in (*seen, *self._unseen_trips(seen, stopped))}
         """Each switch and source, with the field's time."""
@@ -124,11 +124,12 @@ class Disturbance:
         return len(dropped) - apart >= max(NEARLY_ALL * len(inside), 2)
 
     def _stopped_meanwhile(self) -> list[str]:
-        """The units that we stopped as the disturbance began. They may have fed it."""
-        memory = self._memory
+        """The units that may have fed it: those that we stopped as it began, or that failed to start."""
+        memory, units = self._memory, self._state.feeder.units
         began = min((*memory.opened_at.values(), *self.lit.values()), default=math.inf) - self._state.moment_s
-        formers = (name for name, unit in self._state.feeder.units.items() if unit.spec.black_start)
-        return [n for n in formers if n not in memory.running and memory.moved_at.get(n, -math.inf) >= began]
+        failed = self._status.unavailable.intersection(memory.intents)
+        idle = (name for name, unit in units.items() if unit.spec.black_start and name not in memory.running)
+        return [name for name in idle if name in failed or memory.moved_at.get(name, -math.inf) >= began]
 
     def _reclosed_dead(self, opened: list[str]) -> list[str]:
         """A reclose shows that a fault has passed only if there was voltage to try it with."""

@@ -1,7 +1,7 @@
 """Gather the evidence on each opening of a disturbance. Nothing from another disturbance is let in."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -40,7 +40,8 @@ class Finding:
 
 
 def gather(state: State, disturbance: Disturbance, indicators: Indicators) -> list[Finding]:
-    findings = [_Switch(state, disturbance, name).finding() for name in disturbance.opened]
+    before_gap = indicators.lit_before_a_gap()
+    findings = [_Switch(state, disturbance, name, before_gap).finding() for name in disturbance.opened]
     # An indicator that points back clears what is behind it, but only if the fault shows elsewhere.
     back = {name for name in disturbance.lit if indicators.points_back(disturbance.tree, name)}
     if any(each.evidence.lit.keys() - back or each.evidence.reported for each in findings):
@@ -93,7 +94,7 @@ class _Load(_Device):
 class _Switch(_Device):
     """A switch, or a source."""
 
-    def __init__(self, state: State, disturbance: Disturbance, device: str) -> None:
+    def __init__(self, state: State, disturbance: Disturbance, device: str, before_gap: Set[str]) -> None:
         super().__init__(state, disturbance, device)
         self._is_source = device not in state.feeder.switches
         self._path = [device, *disturbance.tree.above(device)]
@@ -112,8 +113,10 @@ class _Switch(_Device):
         self._had_supply = self._source in disturbance.sources and earlier.isdisjoint(self._path)
         # One that drops out for loss of voltage does so long after the fault that it saw.
         timed = self._watched and state.telemetry.value(device, "trip_cause") != "loss_of_voltage"
-        self._began = self._ts - state.moment_s if timed else -math.inf
-        """What was there before this time is of something else."""
+        began = self._ts - state.moment_s if timed else -math.inf
+        old = () if self._watched else before_gap
+        self._news = {name: at for name, at in disturbance.lit.items() if at >= began and name not in old}
+        """The indicators that lit with it, and not for something before."""
 
     def finding(self) -> Finding:
         state, disturbance, device, common = self._state, self._disturbance, self._device, self._common()
@@ -163,7 +166,7 @@ class _Switch(_Device):
         telemetry, device = self._state.telemetry, self._device
         if not telemetry.has(device, "fault_seen") and device not in self._disturbance.lit:
             return None
-        if device in self._disturbance.lit and self._disturbance.lit[device] >= self._began:
+        if device in self._news:
             return "lit"
         value = telemetry.value(device, "fault_seen")
         return "missing" if value is None else "old" if value else "clear"
@@ -171,11 +174,7 @@ class _Switch(_Device):
     def _lit(self) -> dict[str, float]:
         if (branch := self._branch) is None:
             return {}
-        lit = {
-            name: at
-            for name, at in self._disturbance.lit.items()
-            if name in branch.enters and at >= self._began
-        }
+        lit = {name: at for name, at in self._news.items() if name in branch.enters}
         if self._indicator != "clear":
             return lit
         # It denies the fault. Those that an opening nearer to the fault accounts for are not its evidence.

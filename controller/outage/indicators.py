@@ -14,17 +14,27 @@ ROTATING = ("generator.", "indmach012.")
 class Indicators:
     def __init__(self, state: State) -> None:
         self._state, self._memory, self._telemetry = state, state.memory, state.telemetry
+        self._was_out: set[str] = set()
         shunts = state.feeder.network.shunts
         self._machines = state.grid.blocks(shunt.name for shunt in shunts if shunt.name.startswith(ROTATING))
 
     def hear(self, switch: str) -> None:
         memory, telemetry = self._memory, self._telemetry
         reading = telemetry.reading(switch, "fault_seen")
-        if reading and reading.value:
-            if switch not in memory.spent:
-                memory.lit = {**memory.lit, switch: reading.since}
-        elif switch in memory.spent and self._state.reading(switch) and self._has_reset(switch):
-            memory.spent -= {switch}
+        if reading is None or not reading.value:
+            self._was_out.update([switch] if reading else ())
+            if switch in memory.spent and self._state.reading(switch) and self._has_reset(switch):
+                memory.spent -= {switch}
+        elif switch not in memory.spent and (switch not in memory.lit or switch in self._was_out):
+            self._was_out.discard(switch)
+            memory.lit = {**memory.lit, switch: reading.since}
+
+    def lit_before_a_gap(self) -> set[str]:
+        """Those that were lit already when we lost sight of them."""
+        readings = ((name, self._telemetry.reading(name, "fault_seen")) for name in self._memory.lit)
+        return {
+            name for name, each in readings if each and each.value and each.since > self._memory.lit[name]
+        }
 
     def spend(self, switches: Set[str]) -> None:
         """Their disturbance is over. Those that are still lit say nothing of the next."""
