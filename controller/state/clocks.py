@@ -52,9 +52,10 @@ class Clocks:
     def in_order(self, device: str) -> None:
         self._older.pop(device, None)
 
-    def out_of_order(self, report: Report, now: float) -> float | None:
+    def out_of_order(self, report: Report, behind_s: float, now: float) -> float | None:
         """Its time on our clock, once such reports have shown a clock that runs on from an earlier time."""
-        if report.retained:
+        # A poor link reorders messages by a few seconds. A clock set back by so little soon catches up.
+        if report.retained or behind_s <= self._control.command_timeout:
             return None
         run = self._older.setdefault(report.device, _Run())
         if report.ts > run.ts:

@@ -113,8 +113,8 @@ class Telemetry:
         points = self.points.setdefault(device, {})
         said = {point: value for point in POINTS[kind] if (value := getattr(report, point)) is not None}
         covered = self._covered(report, kind, said)
-        if not report.standing and ts < self._newest(device, covered):
-            if (followed := self.clocks.out_of_order(report, now)) is None:
+        if not report.standing and (behind_s := self._newest(device, covered) - ts) > 0:
+            if (followed := self.clocks.out_of_order(report, behind_s, now)) is None:
                 if self.clocks.is_set_back(device):
                     self.lose([device], "its clock has been set back")
                 return "late"

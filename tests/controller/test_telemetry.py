@@ -169,3 +169,13 @@ def test_a_hot_line_tag_stands_until_it_is_plainly_reported_off():
     bench.set("line.ad", hot_line=False)
     bench.run(5)
     assert bench.view.served_kw == 800
+
+
+def test_reports_that_a_poor_link_reorders_are_no_new_clock():
+    bench = Bench()
+    bench.silent.add("line.bc")
+    bench.tell(events.Report("line.bc", bench.now, closed=True))
+    for ts in (bench.now - 3, bench.now - 2, bench.now - 1):
+        bench.run(0.5)
+        bench.tell(events.Report("line.bc", ts, closed=False))
+        assert "line.bc" in bench.view.closed
